@@ -1,0 +1,35 @@
+"""What the two Ipopt backends share: options that versions 3.11 to 3.14 all know, and the meaning of statuses."""
+
+from typing import Any
+
+from bilevel_dsl.ir import Outcome, Request
+
+OUTCOMES = {
+    "Solve_Succeeded": Outcome.SOLVED,
+    "Solved_To_Acceptable_Level": Outcome.SOLVED,
+    "Infeasible_Problem_Detected": Outcome.INFEASIBLE,
+    "Diverging_Iterates": Outcome.UNBOUNDED,
+    "User_Requested_Stop": Outcome.STOPPED,
+    "Maximum_Iterations_Exceeded": Outcome.STOPPED,
+}
+
+
+def options(request: Request) -> dict[str, Any]:
+    chosen: dict[str, Any] = {
+        "sb": "yes",
+        "print_level": 0,
+        "option_file_name": "",
+        "tol": request.tolerance,
+        "constr_viol_tol": request.tolerance,
+        "acceptable_tol": 1e3 * request.tolerance,
+        "acceptable_constr_viol_tol": 10 * request.tolerance,
+        "acceptable_iter": 5,
+        "max_iter": 500,
+        "diverging_iterates_tol": 1e12,
+        # Relaxed bounds would let u'g go negative and arguments leave their domains.
+        "bound_relax_factor": 0.0,
+    }
+    if request.warm:
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+        chosen |= dict.fromkeys(pushes, 1e-6) | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based"}
+    return chosen

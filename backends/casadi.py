@@ -1,0 +1,63 @@
+"""The Ipopt that CasADi's wheel carries."""
+
+from typing import Any, ClassVar
+
+import casadi as ca
+
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+from . import _ipopt
+
+
+class _Watch(ca.Callback):
+    """Stops Ipopt when the current request expires. It takes no data, so a call costs next to nothing."""
+
+    def __init__(self) -> None:
+        ca.Callback.__init__(self)
+        self.request: Request | None = None
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(self.request is not None and self.request.expired())]
+
+
+class CasadiBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "nonlinear"})
+
+    def __init__(self, program: Program) -> None:
+        self._derivatives = program.derivatives
+        self._watch = _Watch()
+        self._solvers: dict[tuple[float, bool], Any] = {}
+
+    def _solver(self, request: Request) -> Any:
+        """CasADi fixes options at construction, so there is a solver for each setting in use."""
+        key, source = (request.tolerance, request.warm), self._derivatives
+        if key not in self._solvers:
+            problem = {"x": source.w, "p": source.p, "f": source.objective_graph, "g": source.rows_graph}
+            quiet = ("print_time", "show_eval_warnings", "error_on_fail", "calc_lam_p", "inputs_check")
+            settings = {
+                **dict.fromkeys(quiet, False),
+                "no_nlp_grad": True,
+                "grad_f": source.gradient.function,
+                "jac_g": source.jacobian.function,
+                "hess_lag": source.hessian.function,
+                "iteration_callback": self._watch,
+                "ipopt": _ipopt.options(request),
+            }
+            self._solvers[key] = ca.nlpsol("ipopt", "ipopt", problem, settings)
+        return self._solvers[key]
+
+    def solve(self, request: Request) -> Solution:
+        solver, self._watch.request = self._solver(request), request
+        (lower, upper), (low, high) = request.bounds, request.row_bounds
+        answer = solver(x0=request.start, p=request.parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
+        status = solver.stats()["return_status"]
+        point, rows, bounds = (answer[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
+        outcome = _ipopt.OUTCOMES.get(status, Outcome.FAILED)
+        return Solution(outcome, point, float(answer["f"]), rows, bounds, message=status)

@@ -1,0 +1,96 @@
+"""Clarabel, for a convex quadratic objective over affine rows and cones. The model is updated in place."""
+
+from typing import Any, ClassVar
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+_OUTCOMES = {
+    "Solved": Outcome.SOLVED,
+    "AlmostSolved": Outcome.SOLVED,
+    "PrimalInfeasible": Outcome.INFEASIBLE,
+    "DualInfeasible": Outcome.UNBOUNDED,
+    "MaxTime": Outcome.STOPPED,
+    "CallbackTerminated": Outcome.STOPPED,
+}
+
+
+class ClarabelBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "cones", "cost"})
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._cones: list[Any] = []
+        for block in program.cones:
+            if block.kind == "pow":
+                self._cones += [clarabel.PowerConeT(alpha) for alpha in block.alpha]
+            else:
+                soc = block.kind == "soc"
+                self._cones += [
+                    clarabel.SecondOrderConeT(block.dimension) if soc else clarabel.ExponentialConeT()
+                ] * block.count
+        self._solver: Any = None
+        self._layout: list[Any] = []
+
+    def solve(self, request: Request) -> Solution:
+        program = self._program
+        data = program.matrices(request.parameters)
+        cost = data.cost if request.cost is None else request.cost
+        if not all(np.isfinite(part).all() for part in (cost, data.offset, data.matrix.data, data.hessian.data)):
+            return Solution(Outcome.FAILED, message="the data are not finite")
+        # Clarabel's form is A w + s = b with s in cones. Bounds are rows too, after the program's own.
+        low, high = (np.concatenate(sides) for sides in zip(request.row_bounds, request.bounds, strict=True))
+        count = len(data.offset)
+        equal = np.flatnonzero(low == high)
+        above, below = (np.flatnonzero((low < high) & np.isfinite(side)) for side in (high, low))
+        conic = np.arange(program.constraint_count, count)
+        chosen = np.concatenate([equal, above, below, conic])
+        signs = np.where(np.arange(len(chosen)) < len(equal) + len(above), 1.0, -1.0)
+        limits = np.concatenate([high[equal], high[above], low[below], np.zeros(len(conic))])
+        rows = sp.vstack([data.matrix, sp.eye_array(program.size, format="csc")], format="csr")[chosen]
+        rows.data *= np.repeat(signs, np.diff(rows.indptr))
+        right = signs * (limits - np.concatenate([data.offset, np.zeros(program.size)])[chosen])
+        cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below)), *self._cones]
+        problem = sp.triu(data.hessian, format="csc"), cost, rows.tocsc(), right
+        layout = [chosen, signs, len(equal), problem[0].indices, problem[0].indptr]
+        updated = self._update(problem, layout, request)
+        answer = self._run(request, None if updated else (*problem, cones))
+        if updated and str(answer.status) != "Solved" and not request.expired():
+            answer = self._run(request, (*problem, cones))  # The old equilibration may not suit the new data.
+        self._layout = layout
+        outcome = _OUTCOMES.get(str(answer.status), Outcome.FAILED)
+        if outcome != Outcome.SOLVED:
+            return Solution(outcome, message=str(answer.status))
+        duals = np.bincount(chosen, signs * np.array(answer.z), minlength=len(low))
+        value, bound = answer.obj_val + data.constant, answer.obj_val_dual + data.constant
+        return Solution(
+            outcome, np.array(answer.x), value, duals[:count], duals[count:], bound, message=str(answer.status)
+        )
+
+    def _update(self, problem: tuple[Any, ...], layout: list[Any], request: Request) -> bool:
+        if self._solver is None or not all(map(np.array_equal, layout, self._layout)):
+            return False
+        hessian, cost, rows, right = problem
+        self._solver.update(P=hessian.data, q=cost, A=rows.data, b=right, settings=_settings(request))
+        return True
+
+    def _run(self, request: Request, problem: tuple[Any, ...] | None) -> Any:
+        if problem is not None:
+            self._solver = clarabel.DefaultSolver(*problem, _settings(request))
+        self._solver.set_termination_callback(lambda _: request.expired())
+        return self._solver.solve()
+
+
+def _settings(request: Request) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.presolve_enable = settings.chordal_decomposition_enable = False  # Either would forbid updates.
+    settings.max_threads = 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = request.tolerance
+    # "AlmostSolved" counts as solved, so its tolerances must be ones that a caller can rely on.
+    fallback = max(request.tolerance, 1e-7)
+    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = fallback
+    return settings

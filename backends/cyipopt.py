@@ -1,0 +1,79 @@
+"""The user's own Ipopt, through cyipopt."""
+
+from typing import Any, ClassVar
+
+import cyipopt
+import numpy as np
+
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+from . import _ipopt
+
+_STATUSES = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    2: "Infeasible_Problem_Detected",
+    4: "Diverging_Iterates",
+    5: "User_Requested_Stop",
+    -1: "Maximum_Iterations_Exceeded",
+}
+
+
+class _Callbacks:
+    """The methods that cyipopt looks for."""
+
+    def __init__(self, program: Program, request: Request) -> None:
+        self._source, self._request, self._p = program.derivatives, request, request.parameters
+
+    def objective(self, w: Any) -> float:
+        return float(self._source.values(w, self._p)[0][0])
+
+    def constraints(self, w: Any) -> Any:
+        return self._source.values(w, self._p)[1]
+
+    def gradient(self, w: Any) -> Any:
+        return _finite(self._source.gradient(w, self._p)[1])
+
+    def jacobian(self, w: Any) -> Any:
+        return _finite(self._source.jacobian(w, self._p)[1])
+
+    def hessian(self, w: Any, weights: Any, weight: float) -> Any:
+        return _finite(self._source.hessian(w, self._p, weight, weights)[0])
+
+    def jacobianstructure(self) -> Any:
+        return self._source.jacobian.pattern.tocoo().coords
+
+    def hessianstructure(self) -> Any:
+        return self._source.hessian.pattern.tocoo().coords[::-1]
+
+    def intermediate(self, *_: Any) -> bool:
+        return not self._request.expired()
+
+
+def _finite(values: Any) -> Any:
+    """Ipopt hands derivatives to its linear solver unchecked, where an infinity can crash the process."""
+    if not np.isfinite(values).all():
+        raise cyipopt.CyIpoptEvaluationError
+    return values
+
+
+class CyipoptBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "nonlinear"})
+    is_recent: ClassVar[bool] = cyipopt.IPOPT_VERSION >= (3, 14)
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    def solve(self, request: Request) -> Solution:
+        (lower, upper), (low, high) = request.bounds, request.row_bounds
+        problem = cyipopt.Problem(len(lower), len(low), _Callbacks(self._program, request), lower, upper, low, high)
+        for name, value in _ipopt.options(request).items():
+            problem.add_option(name, value)
+        point, info = problem.solve(request.start)
+        problem.close()
+        outcome = _ipopt.OUTCOMES.get(_STATUSES.get(info["status"], ""), Outcome.FAILED)
+        # Ipopt before 3.14 reports zero for the multiplier of a fixed variable.
+        source, p = self._program.derivatives, request.parameters
+        bounds = -source.gradient_at(point, p) - source.jacobian_at(point, p).T @ info["mult_g"]
+        bounds = np.where(lower == upper, bounds, info["mult_x_U"] - info["mult_x_L"])
+        return Solution(outcome, point, info["obj_val"], info["mult_g"], bounds, message=info["status_msg"].decode())

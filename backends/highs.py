@@ -1,0 +1,119 @@
+"""HiGHS, for linear programs (warm-started from the last basis) and mixed-integer ones."""
+
+from typing import Any, ClassVar
+
+import highspy
+import numpy as np
+
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+_Status = highspy.HighsModelStatus
+_OUTCOMES = {
+    _Status.kOptimal: Outcome.SOLVED,
+    _Status.kInfeasible: Outcome.INFEASIBLE,
+    _Status.kUnbounded: Outcome.UNBOUNDED,
+    _Status.kTimeLimit: Outcome.STOPPED,
+    _Status.kInterrupt: Outcome.STOPPED,
+    _Status.kSolutionLimit: Outcome.STOPPED,
+}
+# Smaller LPs finish too soon for polling for an interrupt to be worth its cost.
+_POLLED_NONZEROS = 50_000
+
+
+class HighsBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"integer", "cost"})
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._integer = bool(program.integer.any())
+        self._columns = np.arange(program.size, dtype=np.int32)
+        self._rows = np.arange(len(program.row_bounds[0]), dtype=np.int32)
+        self._highs = highspy.Highs()
+        self._highs.silent()
+        self._highs.setOptionValue("small_matrix_value", 1e-12)
+        if not self._integer:
+            self._highs.setOptionValue("presolve", "off")  # Keeps the basis, the ray and exact statuses.
+        self._data: Any = None
+        self._last: Request | None = None
+        self._loaded = False
+
+    def _load(self, request: Request) -> bool:
+        """Passes on what differs from the last request."""
+        last, highs = self._last, self._highs
+        if last is None or not (
+            last.parameters is request.parameters or np.array_equal(last.parameters, request.parameters)
+        ):
+            old, self._data = self._data, self._program.matrices(request.parameters)
+            if not all(
+                np.isfinite(part).all() for part in (self._data.cost, self._data.offset, self._data.matrix.data)
+            ):
+                self._data = self._last = None
+                return False
+            if old is None or not np.array_equal(old.matrix.data, self._data.matrix.data):
+                self._pass_matrix()
+            last = None
+        data, size = self._data, self._program.size
+        if last is None or last.cost is not request.cost:
+            highs.changeColsCost(size, self._columns, data.cost if request.cost is None else request.cost)
+        if last is None or last.bounds is not request.bounds:
+            highs.changeColsBounds(size, self._columns, *request.bounds)
+        if last is None or last.row_bounds is not request.row_bounds:
+            highs.changeRowsBounds(len(self._rows), self._rows, *(side - data.offset for side in request.row_bounds))
+        if last is None or last.tolerance != request.tolerance:
+            for name in ("primal", "dual", "mip"):
+                highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
+        self._last = request
+        return True
+
+    def _pass_matrix(self) -> None:
+        matrix, lp = self._data.matrix, highspy.HighsLp()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(matrix.shape[1])
+        lp.row_lower_ = lp.row_upper_ = np.zeros(matrix.shape[0])
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+        if self._integer:
+            lp.integrality_ = [highspy.HighsVarType(int(flag)) for flag in self._program.integer]
+        self._loaded = self._highs.passModel(lp) != highspy.HighsStatus.kError
+
+    def solve(self, request: Request) -> Solution:
+        if not (self._load(request) and self._loaded):
+            return Solution(Outcome.FAILED, message="the data are not finite, or too large")
+        highs, constant = self._highs, self._data.constant
+        highs.setOptionValue("time_limit", request.seconds + (0.0 if self._integer else highs.getRunTime()))
+        if self._integer:
+            highs.setOptionValue("mip_abs_gap", request.gap)
+            highs.setOptionValue("mip_rel_gap", request.relative_gap)
+            highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+        status = self._run(request)
+        if status not in _OUTCOMES and not self._integer:
+            highs.clearSolver()  # A basis from other data can be too ill-conditioned to start from.
+            status = self._run(request)
+        outcome = _OUTCOMES.get(status, Outcome.FAILED)
+        if outcome == Outcome.UNBOUNDED and not self._integer:
+            _, found, ray = highs.getPrimalRay()
+            return Solution(outcome, np.array(highs.getSolution().col_value), ray=np.array(ray) if found else None)
+        answer = highs.getSolution()
+        if self._integer and outcome in (Outcome.SOLVED, Outcome.STOPPED):
+            info = highs.getInfo()
+            point = np.array(answer.col_value) if info.primal_solution_status == 2 else None
+            return Solution(
+                outcome, point, info.objective_function_value + constant, bound=info.mip_dual_bound + constant
+            )
+        if outcome != Outcome.SOLVED:
+            return Solution(outcome, message=highs.modelStatusToString(status))
+        value = highs.getObjectiveValue() + constant
+        duals = -np.array(answer.row_dual), -np.array(answer.col_dual)
+        return Solution(outcome, np.array(answer.col_value), value, *duals, bound=value)
+
+    def _run(self, request: Request) -> Any:
+        highs = self._highs
+        if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
+            highs.run()
+            return highs.getModelStatus()
+        event = highs.cbMipInterrupt if self._integer else highs.cbSimplexInterrupt
+        event.subscribe(lambda call: call.interrupt(request.expired()))
+        try:
+            highs.run()
+        finally:
+            event.clear()
+        return highs.getModelStatus()

@@ -1,0 +1,246 @@
+"""SCIP, for global solves: spatial branching on nonconvex terms, integers, and pairs as SOS1 constraints."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+import pyscipopt as scip
+
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+_OUTCOMES = {
+    "optimal": Outcome.SOLVED,
+    "gaplimit": Outcome.SOLVED,
+    "duallimit": Outcome.SOLVED,
+    "infeasible": Outcome.INFEASIBLE,
+    "unbounded": Outcome.UNBOUNDED,
+    "timelimit": Outcome.STOPPED,
+    "nodelimit": Outcome.STOPPED,
+    "totalnodelimit": Outcome.STOPPED,
+    "userinterrupt": Outcome.STOPPED,
+}
+_FORMULAS: dict[str, Callable[..., Any]] = {
+    "multiply": lambda _, a, b: a * b,
+    "power": lambda exponent, a: a**2 if exponent == 2 and _is_short(a) else scip.scip.buildGenExprObj(a) ** exponent,
+    "reciprocal": lambda _, a: scip.scip.buildGenExprObj(a) ** -1,
+    "exp": lambda _, a: scip.exp(a),
+    "log": lambda _, a: scip.log(a),
+    "entr": lambda _, a: -a * scip.log(a + 1e-9),
+    "logaddexp": lambda _, a, b: scip.log(scip.exp(a) + scip.exp(b)),
+    "sigmoid": lambda _, a: (1 + scip.exp(-a)) ** -1,
+    "abs": lambda _, a: abs(a),
+    "sin": lambda _, a: scip.sin(a),
+    "cos": lambda _, a: scip.cos(a),
+    "tan": lambda _, a: scip.sin(a) / scip.cos(a),
+    "sinh": lambda _, a: (scip.exp(a) - scip.exp(-a)) / 2,
+    "cosh": lambda _, a: (scip.exp(a) + scip.exp(-a)) / 2,
+    "tanh": lambda _, a: 1 - 2 * (1 + scip.exp(2 * a)) ** -1,
+    "asinh": lambda _, a: scip.log(a + scip.sqrt(a**2 + 1)),
+    "atanh": lambda _, a: (scip.log(1 + a) - scip.log(1 - a)) / 2,
+}
+# A point this far out is SCIP's stand-in for infinity, and the bound that comes with it means nothing.
+_FAR = 1e12
+
+
+def _is_short(expression: Any) -> bool:
+    return isinstance(expression, scip.Expr) and len(expression.terms) <= 4
+
+
+class _Watch(scip.Eventhdlr):
+    """Returns to Python after each LP and node, which is when a signal can be seen and progress reported."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def eventinit(self) -> None:
+        self.model.catchEvent(scip.SCIP_EVENTTYPE.NODESOLVED | scip.SCIP_EVENTTYPE.LPEVENT, self)
+
+    def eventexec(self, event: Any) -> None:
+        if self.request.interrupted():
+            self.model.interruptSolve()
+        elif self.request.progress:
+            self.request.progress(_real(self.model.getPrimalbound()), _real(self.model.getDualbound()))
+
+
+class ScipBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "nonlinear", "cones", "pairs", "integer", "global"})
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    def solve(self, request: Request) -> Solution:
+        unsupported = {layer.operation for layer in self._program.tape.layers} - _FORMULAS.keys()
+        if unsupported:
+            return Solution(Outcome.FAILED, message=f"SCIP has no {', '.join(sorted(unsupported))}")
+        model = scip.Model()
+        model.hideOutput()
+        with _native_errors_hidden():
+            try:
+                variables = self._build(model, request)
+                _configure(model, request)
+            except TimeoutError:
+                return Solution(Outcome.STOPPED, message="no time left")
+            except Exception as error:  # PySCIPOpt raises the base class.
+                return Solution(Outcome.FAILED, message=str(error))
+            try:
+                model.optimize()
+                status = model.getStatus()
+            except Exception as error:
+                status = str(error)
+            answer = _read(model, variables, status, request)
+            model.freeProb()
+        return answer
+
+    def _build(self, model: Any, request: Request) -> list[Any]:
+        program, tape = self._program, self._program.tape
+        variables = [
+            model.addVar(vtype="I" if integer else "C", lb=_limit(lower), ub=_limit(upper))
+            for lower, upper, integer in zip(*request.bounds, program.integer, strict=True)
+        ]
+        known = list(zip(variables, request.start, strict=True))
+        inputs = np.array([*variables, *request.parameters.tolist(), None], dtype=object)[:-1]
+        symbols = [*program.symbols, *program.parameters]
+        ends = np.cumsum([symbol.size for symbol in symbols])
+        leaves = dict(zip(symbols, np.split(inputs, ends[:-1]), strict=True))
+        columns: list[Any] = [1.0, *(entry for symbol in tape.symbols for entry in leaves[symbol])]
+        for layer in tape.layers:
+            for arguments in zip(*(_sums(rows, columns, request) for rows in layer.arguments), strict=True):
+                constant = all(isinstance(argument, float) for argument in arguments)
+                formula = _FORMULAS[layer.operation]
+                columns.append(
+                    float(layer.value(np.array(arguments))) if constant else formula(layer.exponent, *arguments)
+                )
+        objective, *rows = (scip.Expr() + row for row in _sums(tape.outputs, columns, request))
+        (value,), values = program.derivatives.values(request.start, request.parameters)
+
+        def named(row: Any, start: float, lower: float | None, upper: float | None = None) -> Any:
+            """A variable equal to the row."""
+            variable = model.addVar(lb=lower, ub=upper)
+            model.addCons(row - variable == 0)
+            known.append((variable, start))
+            return variable
+
+        low, high = request.row_bounds
+        position = program.constraint_count
+        for row, lower, upper in zip(rows[:position], low, high, strict=False):
+            if np.isfinite(lower) or np.isfinite(upper):
+                model.addCons(scip.ExprCons(row, lhs=_limit(lower), rhs=_limit(upper)))
+        for block in program.cones:
+            entries = [
+                named(rows[position + i], values[position + i], 0.0 if signed else None)
+                for i, signed in enumerate(block.signed)
+            ]
+            for i in range(block.count):
+                _add_cone(model, block, i, entries[i * block.dimension : (i + 1) * block.dimension])
+            position += len(entries)
+        for left in range(position, position + program.pair_count):
+            pair = (left, left + program.pair_count)
+            sides = [named(rows[i], values[i], 0.0, _limit(high[i])) for i in pair]
+            model.addConsSOS1(sides)
+        if not (isinstance(objective, scip.Expr) and objective.degree() <= 1):
+            epigraph = model.addVar(lb=None)
+            model.addCons(objective - epigraph <= 0)
+            known.append((epigraph, value))
+            objective = epigraph
+        model.setObjective(objective)
+        if request.warm and np.isfinite([start for _, start in known]).all():
+            solution = model.createSol()
+            for variable, start in known:
+                model.setSolVal(solution, variable, start)
+            model.addSol(solution)
+        return variables
+
+
+def _sums(rows: Any, columns: list[Any], request: Request) -> Iterator[Any]:
+    """Each sparse row as a SCIP expression, or as a float if it is constant."""
+    for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
+        if request.expired():
+            raise TimeoutError
+        terms = [
+            w * columns[i]
+            for i, w in zip(rows.indices[start:stop].tolist(), rows.data[start:stop].tolist(), strict=True)
+        ]
+        yield float(sum(terms)) if all(isinstance(term, float) for term in terms) else scip.quicksum(terms)
+
+
+def _add_cone(model: Any, block: Any, index: int, entries: list[Any]) -> None:
+    if block.kind == "soc":
+        model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in entries[1:])) <= entries[0])
+        return
+    a, b, c = entries
+    if block.kind == "exp":
+        # The shift keeps the boundary b = 0 of the cone inside the logarithms' domain.
+        model.addCons(a + b * scip.log(b + 1e-9) - b * scip.log(c + 1e-9) <= 0)
+    else:
+        model.addCons(abs(c) <= a ** float(block.alpha[index]) * b ** float(1 - block.alpha[index]))
+
+
+def _configure(model: Any, request: Request) -> None:
+    if request.expired():
+        raise TimeoutError
+    model.setParams(
+        {
+            "limits/time": min(request.seconds, 1e20),
+            "limits/absgap": request.gap,
+            "limits/gap": request.relative_gap,
+            "limits/totalnodes": -1 if request.nodes is None else request.nodes,
+            "numerics/feastol": request.tolerance,
+            "misc/catchctrlc": False,
+            "misc/usesymmetry": 0,
+            "heuristics/multistart/freq": -1,
+        }
+    )
+    if np.isfinite(request.cutoff):
+        model.setObjlimit(request.cutoff)
+    model.includeEventhdlr(_Watch(request), "watch", "")
+
+
+def _read(model: Any, variables: list[Any], status: str, request: Request) -> Solution:
+    outcome = _OUTCOMES.get(status, Outcome.FAILED)
+    found = model.getSols()[:5]
+    points = [np.array([model.getSolVal(solution, variable) for variable in variables]) for solution in found]
+    if outcome == Outcome.INFEASIBLE:
+        return Solution(outcome, bound=request.cutoff, message=status)
+    if points and np.abs(points[0]).max() > _FAR and outcome != Outcome.UNBOUNDED:
+        return Solution(Outcome.FAILED, message="the iterates diverge")
+    bound = _real(model.getDualbound()) if outcome in (Outcome.SOLVED, Outcome.STOPPED) else -np.inf
+    if not points:
+        return Solution(outcome, bound=bound, message=status)
+    return Solution(
+        outcome, points[0], model.getSolObjVal(found[0]), bound=bound, others=tuple(points[1:]), message=status
+    )
+
+
+def _limit(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _real(value: float) -> float:
+    return value if abs(value) < 1e19 else float(np.copysign(np.inf, value))
+
+
+_HIDING = threading.RLock()
+
+
+@contextmanager
+def _native_errors_hidden() -> Iterator[None]:
+    """SCIP's LP solver writes warnings straight to descriptor 2, whatever SCIP's own output is set to."""
+    with _HIDING:
+        if sys.stderr is not None:
+            sys.stderr.flush()
+        try:
+            saved = os.dup(2)
+        except OSError:
+            yield
+            return
+        with open(os.devnull, "wb") as sink:
+            os.dup2(sink.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)

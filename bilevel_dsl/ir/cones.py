@@ -1,0 +1,94 @@
+"""Blocks of cones, kept as cones so that each backend can treat them in its own best way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, stack
+
+
+@dataclass(frozen=True)
+class Cones:
+    """Consecutive runs of `dimension` entries, each in a cone.
+
+    `soc`: norm(s[1:]) <= s[0].  `exp`: s[1] exp(s[0] / s[1]) <= s[2].  `pow`: abs(s[2]) <= s[0]^a s[1]^(1-a).
+    """
+
+    name: str
+    kind: Literal["soc", "exp", "pow"]
+    expression: Expression
+    dimension: int = 3
+    alpha: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def count(self) -> int:
+        return self.expression.size // self.dimension
+
+    @property
+    def signed(self) -> Array:
+        """Which entries cannot be negative."""
+        positions = {"soc": [0], "exp": [1, 2], "pow": [0, 1]}[self.kind]
+        return np.tile(np.isin(np.arange(self.dimension), positions), self.count)
+
+    def coordinate(self, position: int) -> Expression:
+        return self.expression[position :: self.dimension]
+
+    def tail_sums(self, entries: Expression) -> Expression:
+        """The sum over each cone of all entries but its first."""
+        index = np.flatnonzero(np.arange(entries.size) % self.dimension)
+        return entries[index].scatter(index // self.dimension, self.count)
+
+    def dual(self, name: str, multipliers: Expression) -> Cones:
+        """The constraint that `multipliers` lie in the dual cones, each a linear image of the cone itself."""
+        dual = replace(self, name=name, expression=multipliers)
+        if self.kind == "soc":
+            return dual
+        a, b, c = (dual.coordinate(position) for position in range(3))
+        image = [a - b, -a, c] if self.kind == "exp" else [a * (1 / self.alpha), b * (1 / (1 - self.alpha)), c]
+        return replace(dual, expression=interleave(image))
+
+    def complementarity(self, multipliers: Expression) -> Expression:
+        """Rows that vanish exactly when the multipliers are complementary.
+
+        A second-order cone gets its whole Jordan product, which is linear in the error where the inner product
+        is quadratic.
+        """
+        index = np.arange(self.expression.size)
+        inner = (self.expression * multipliers).scatter(index // self.dimension, self.count)
+        if self.kind != "soc":
+            return inner
+        tail = index[index % self.dimension > 0]
+        head = tail - tail % self.dimension
+        return stack([inner, self.expression[head] * multipliers[tail] + multipliers[head] * self.expression[tail]])
+
+    def smooth_rows(self) -> Expression:
+        """Convex rows <= 0 that describe the cones where the signed entries are positive."""
+        a = self.coordinate(0)
+        if self.kind == "soc":
+            return self.tail_sums(self.expression**2) * a**-1 - a
+        b, c = self.coordinate(1), self.coordinate(2)
+        if self.kind == "exp":
+            return a - apply("entr", b) - b * apply("log", c)
+        mean = apply("exp", apply("log", a) * self.alpha + apply("log", b) * (1 - self.alpha))
+        return stack([c - mean, -c - mean])
+
+    def violation(self, entries: Array) -> Array:
+        """For each cone, an upper bound on the distance of the given entries from it."""
+        s = entries.reshape(-1, self.dimension)
+        if self.kind == "soc":
+            return np.maximum(np.linalg.norm(s[:, 1:], axis=1) - s[:, 0], 0.0)
+        outside = np.maximum(-entries * self.signed, 0.0).reshape(s.shape).max(axis=1)
+        if self.kind == "pow":
+            a, b = np.maximum(s[:, :2], 0.0).T
+            c, alpha = np.abs(s[:, 2]), self.alpha
+            with np.errstate(all="ignore"):
+                moves = [c - a**alpha * b ** (1 - alpha)]
+                moves += [(c / b ** (1 - alpha)) ** (1 / alpha) - a, (c / a**alpha) ** (1 / (1 - alpha)) - b]
+        else:
+            a, b, c = s[:, 0], np.maximum(s[:, 1], 0.0), np.maximum(s[:, 2], 0.0)
+            with np.errstate(all="ignore"):
+                moves = [np.maximum(a, b), b * np.exp(a / b) - c, a - b * np.log(c / b)]
+        return np.maximum(outside, np.fmin.reduce(moves))

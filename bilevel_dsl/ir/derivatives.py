@@ -1,0 +1,158 @@
+"""A program's values and exact sparse derivatives, as CasADi functions.
+
+The chain rule is applied to whole layers as sparse matrix products. Unlike differentiation by graph colouring,
+that costs no more when a program has both a dense row (the duality gap) and a dense column (a hyperparameter).
+"""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import Array, Symbol, join
+from bilevel_dsl.ir.operations import OPERATIONS
+from bilevel_dsl.ir.tape import Tape
+
+
+class Evaluator:
+    """Calls a CasADi function on NumPy arrays without converting them; each result is an output's nonzeros."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self._run = function.buffer()
+        for index, array in enumerate(self._inputs):
+            self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(self._outputs):
+            self._buffer.set_res(index, array.data)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for array, value in zip(self._inputs, arguments, strict=True):
+            array[:] = value
+        self._run()
+        return [array.copy() for array in self._outputs]
+
+    @cached_property
+    def pattern(self) -> sp.csc_array:
+        """The sparsity of the last output."""
+        layout = self.function.sparsity_out(self.function.n_out() - 1)
+        entries = np.ones(layout.nnz()), np.array(layout.row(), dtype=int), np.array(layout.colind(), dtype=int)
+        return sp.csc_array(entries, shape=layout.shape)
+
+    def matrix(self, nonzeros: Array) -> sp.csc_array:
+        return sp.csc_array((nonzeros, self.pattern.indices.copy(), self.pattern.indptr.copy()), self.pattern.shape)
+
+
+class Derivatives:
+    """Of a tape whose first output is an objective and whose others are constraint rows.
+
+    Every function takes the variables `w` and the parameters `p` as flat vectors. Patterns do not depend on them.
+    """
+
+    def __init__(self, tape: Tape, variables: Sequence[Symbol], parameters: Sequence[Symbol]) -> None:
+        self._tape = tape
+        self.w = ca.MX.sym("w", sum(symbol.size for symbol in variables))
+        self.p = ca.MX.sym("p", sum(symbol.size for symbol in parameters))
+        inputs = [*variables, *parameters]
+        starts = dict(zip(inputs, np.cumsum([1, *(symbol.size for symbol in inputs)])[:-1], strict=True))
+        sources = join([np.zeros(1), *(starts[s] + np.arange(s.size) for s in tape.symbols)]).astype(int)
+        shape = (tape.first_term, 1 + self.w.numel() + self.p.numel())
+        self._leaves = sp.csr_array((np.ones(len(sources)), sources, np.arange(len(sources) + 1)), shape=shape)
+        self._values = ca.mtimes(_constant(self._leaves), ca.vertcat(1, self.w, self.p))
+        self._arguments: list[list[Any]] = []
+        for layer in tape.layers:
+            arguments = [ca.densify(ca.mtimes(_constant(rows), self._values)) for rows in layer.arguments]
+            self._arguments.append(arguments)
+            self._values = ca.vertcat(self._values, OPERATIONS[layer.operation].evaluate(ca, arguments, layer.exponent))
+        self.objective_graph = ca.densify(ca.mtimes(_constant(tape.outputs[:1]), self._values))
+        self.rows_graph = ca.densify(ca.mtimes(_constant(tape.outputs[1:]), self._values))
+
+    @cached_property
+    def values(self) -> Evaluator:
+        """(w, p) -> (objective, rows)."""
+        return Evaluator(ca.Function("values", [self.w, self.p], [self.objective_graph, self.rows_graph]))
+
+    @cached_property
+    def gradient(self) -> Evaluator:
+        """(w, p) -> (objective, its gradient)."""
+        gradient = ca.densify(self._jacobian(self._tape.outputs[:1], self._chain[0]).T)
+        return Evaluator(ca.Function("gradient", [self.w, self.p], [self.objective_graph, gradient]))
+
+    @cached_property
+    def jacobian(self) -> Evaluator:
+        """(w, p) -> (rows, their Jacobian)."""
+        jacobian = self._jacobian(self._tape.outputs[1:], self._chain[0])
+        return Evaluator(ca.Function("jacobian", [self.w, self.p], [self.rows_graph, jacobian]))
+
+    @cached_property
+    def hessian(self) -> Evaluator:
+        """(w, p, objective's weight, rows' weights) -> the upper triangle of the weighted sum's Hessian."""
+        tape = self._tape
+        weight, weights = ca.MX.sym("weight"), ca.MX.sym("weights", tape.outputs.shape[0] - 1)
+        adjoint = ca.mtimes(_constant(tape.outputs[:, tape.first_term :].T), ca.vertcat(weight, weights))
+        total = ca.MX(self.w.numel(), self.w.numel())
+        for layer, (inner, first, second) in zip(reversed(tape.layers), reversed(self._chain[1]), strict=True):
+            adjoint, own = ca.vertsplit(adjoint, [0, layer.start - tape.first_term, layer.stop - tape.first_term])
+            for (i, j), curvature in second.items():
+                if inner[i].nnz() and inner[j].nnz():
+                    part = ca.mtimes(inner[i].T, ca.mtimes(ca.diag(own * curvature), inner[j]))
+                    total += part if i == j else part + part.T
+            for rows, slope in zip(layer.arguments, first, strict=True):
+                adjoint += ca.mtimes(_constant(rows[:, tape.first_term :].T), own * slope)
+        return Evaluator(ca.Function("hessian", [self.w, self.p, weight, weights], [ca.triu(total)]))
+
+    def gradient_at(self, w: Array, p: Array) -> Array:
+        return self.gradient(w, p)[1]
+
+    def jacobian_at(self, w: Array, p: Array) -> sp.csc_array:
+        return self.jacobian.matrix(self.jacobian(w, p)[1])
+
+    def hessian_at(self, w: Array, p: Array, weight: float, weights: Array | float) -> sp.csc_array:
+        """The whole symmetric Hessian."""
+        upper = self.hessian.matrix(self.hessian(w, p, weight, weights)[0])
+        return sp.csc_array(upper + sp.triu(upper, 1).T)
+
+    @cached_property
+    def _chain(self) -> tuple[Any, list[tuple[list[Any], list[Any], dict[tuple[int, int], Any]]]]:
+        """The Jacobian of all terms; for each layer, its arguments' Jacobians and its first and second partials."""
+        terms, layers = ca.MX(0, self.w.numel()), []
+        for layer, arguments in zip(self._tape.layers, self._arguments, strict=True):
+            inner = [self._jacobian(rows, terms) for rows in layer.arguments]
+            function, pairs = _partials(layer.operation, layer.exponent, len(arguments))
+            partials = [row.T for row in function.map(layer.stop - layer.start).call([a.T for a in arguments])]
+            first, second = partials[: len(arguments)], partials[len(arguments) :]
+            own = ca.MX(layer.stop - layer.start, self.w.numel())
+            for slope, part in zip(first, inner, strict=True):
+                if part.nnz():
+                    own += ca.mtimes(ca.diag(slope), part)
+            terms = ca.vertcat(terms, own)
+            layers.append((inner, first, dict(zip(pairs, second, strict=True))))
+        return terms, layers
+
+    def _jacobian(self, rows: sp.csr_array, terms: Any) -> Any:
+        first = self._tape.first_term
+        direct = ca.MX(_constant(rows[:, :first] @ self._leaves[:, 1 : 1 + self.w.numel()]))
+        through = rows[:, first:]
+        return direct + ca.mtimes(_constant(through), terms) if through.nnz and terms.nnz() else direct
+
+
+@cache
+def _partials(operation: str, exponent: float, arity: int) -> tuple[Any, list[tuple[int, int]]]:
+    """A scalar function giving the first partials and then the second ones that are not identically zero."""
+    arguments = [ca.SX.sym("a") for _ in range(arity)]
+    value = OPERATIONS[operation].evaluate(ca, arguments, exponent)
+    first = [ca.gradient(value, argument) for argument in arguments]
+    second = {(i, j): ca.gradient(first[i], arguments[j]) for i in range(arity) for j in range(i, arity)}
+    second = {pair: entry for pair, entry in second.items() if not entry.is_zero()}
+    return ca.Function("partials", arguments, [*first, *second.values()]), list(second)
+
+
+def _constant(matrix: Any) -> Any:
+    matrix = sp.csc_array(matrix)
+    matrix.sum_duplicates()
+    layout = ca.Sparsity(*map(int, matrix.shape), matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.DM(layout, matrix.data.tolist()) if matrix.nnz else ca.DM(layout)

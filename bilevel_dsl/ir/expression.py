@@ -1,0 +1,289 @@
+"""Vector expressions: a sparse matrix over symbols and elementwise nonlinear terms, plus a constant.
+
+Every affine step folds into the matrix, so a matrix product costs its nonzeros and adds no node to the graph.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from bilevel_dsl.ir.operations import OPERATIONS
+
+Array = NDArray[Any]
+Box = tuple[Array, Array]
+Segment = tuple[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Symbol:
+    """A vector of unknowns or parameters. Its segments are the named arrays packed in it, column-major."""
+
+    name: str
+    segments: tuple[Segment, ...]
+
+    @classmethod
+    def vector(cls, name: str, size: int) -> Symbol:
+        return cls(name, ((name, (size,) if size != 1 else ()),))
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.cumsum([0, *(math.prod(shape) for _, shape in self.segments)])
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @cached_property
+    def expression(self) -> Expression:
+        return _identity(self)
+
+    def label(self, index: int) -> str:
+        """One entry, under the name that the user gave it."""
+        segment = int(np.searchsorted(self.offsets, index, side="right")) - 1
+        name, shape = self.segments[segment]
+        position = np.unravel_index(index - self.offsets[segment], shape, order="F") if shape else ()
+        return f"{name}[{','.join(map(str, position))}]" if shape else name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term:
+    """An operation of `OPERATIONS`, applied entry by entry."""
+
+    operation: str
+    arguments: tuple[Expression, ...]
+    exponent: float
+    size: int
+    depth: int
+
+
+Node = Symbol | Term
+Point = dict[Symbol, Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expression:
+    """`matrix @ concatenate(nodes) + constant`. Arithmetic is elementwise and broadcasts size one."""
+
+    nodes: tuple[Node, ...]
+    matrix: sp.csr_array
+    constant: Array
+
+    __array_ufunc__ = None
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(self.matrix.nnz == 0)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The first column of each node."""
+        return np.cumsum([0, *(node.size for node in self.nodes)])
+
+    def __getitem__(self, rows: Any) -> Expression:
+        rows = np.arange(*rows.indices(self.size)) if isinstance(rows, slice) else np.atleast_1d(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
+        starts = self.matrix.indptr[rows]
+        counts = self.matrix.indptr[rows + 1] - starts
+        pointers = np.concatenate([[0], np.cumsum(counts)])
+        taken = np.repeat(starts - pointers[:-1], counts) + np.arange(pointers[-1])
+        return self._over_used_nodes(self.matrix.data[taken], self.matrix.indices[taken], pointers, self.constant[rows])
+
+    def _over_used_nodes(self, data: Array, columns: Array, pointers: Array, offset: Array) -> Expression:
+        nodes, width = self.nodes, self.offsets[-1]
+        if len(nodes) > 1:
+            owners = np.searchsorted(self.offsets, columns, side="right") - 1
+            used = np.unique(owners)
+            starts = np.concatenate([[0], np.cumsum(self.offsets[used + 1] - self.offsets[used])])
+            columns = columns - self.offsets[owners] + starts[np.searchsorted(used, owners)]
+            nodes, width = tuple(nodes[i] for i in used), starts[-1]
+        return Expression(nodes, sp.csr_array((data, columns, pointers), shape=(len(offset), width)), offset)
+
+    def transform(self, matrix: Any) -> Expression:
+        """`matrix @ self`."""
+        matrix = sp.csr_array(matrix)
+        product = matrix @ self.matrix
+        return self._over_used_nodes(product.data, product.indices, product.indptr, matrix @ self.constant)
+
+    def broadcast(self, size: int) -> Expression:
+        if self.size not in (1, size):
+            raise ValueError(f"cannot broadcast {self.size} entries to {size}")
+        return self if self.size == size else self[np.zeros(size, dtype=int)]
+
+    def sum(self) -> Expression:
+        return self if self.size == 1 else self.transform(np.ones((1, self.size)))
+
+    def dot(self, other: Operand) -> Expression:
+        return (self * other).sum()
+
+    def _scaled(self, factors: Array) -> Expression:
+        data = self.matrix.data * np.repeat(factors, np.diff(self.matrix.indptr))
+        matrix = sp.csr_array((data, self.matrix.indices.copy(), self.matrix.indptr.copy()), shape=self.matrix.shape)
+        matrix.eliminate_zeros()
+        return Expression(self.nodes, matrix, self.constant * factors)
+
+    def __add__(self, other: Operand) -> Expression:
+        return add([self, lift(other)])
+
+    def __sub__(self, other: Operand) -> Expression:
+        return self + -other
+
+    def __rsub__(self, other: Operand) -> Expression:
+        return -self + other
+
+    def __neg__(self) -> Expression:
+        return Expression(self.nodes, -self.matrix, -self.constant)
+
+    def __mul__(self, other: Operand) -> Expression:
+        left, right = _broadcast([self, lift(other)])
+        if left.is_constant or right.is_constant:
+            return right._scaled(left.constant) if left.is_constant else left._scaled(right.constant)
+        if left._equals(right):
+            return left**2
+        left_varies, right_varies = left.varies(), right.varies()
+        both = left_varies & right_varies
+        if both.all():
+            return apply("multiply", left, right)
+        folded = left._scaled(right.constant * ~right_varies) + right._scaled(
+            left.constant * (right_varies & ~left_varies)
+        )
+        return folded + apply("multiply", left[both], right[both]).scatter(np.flatnonzero(both), left.size)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __pow__(self, exponent: float) -> Expression:
+        if exponent in (0, 1):
+            return self if exponent else lift(np.ones(self.size))
+        return apply("power", self, exponent=float(exponent))
+
+    def varies(self) -> Array:
+        """Which entries are not constants."""
+        return np.diff(self.matrix.indptr) > 0
+
+    def scatter(self, rows: Array, size: int) -> Expression:
+        """A vector of zeros with this expression's entries added at `rows`."""
+        return self.transform(sp.csr_array((np.ones(self.size), (rows, np.arange(self.size))), shape=(size, self.size)))
+
+    def with_entries(self, rows: Array, entries: Expression) -> Expression:
+        """A copy with the given rows replaced."""
+        order = np.arange(self.size)
+        order[rows] = self.size + np.arange(len(rows))
+        return stack([self, entries])[order]
+
+    def _equals(self, other: Expression) -> bool:
+        return (
+            self.nodes == other.nodes
+            and np.array_equal(self.constant, other.constant)
+            and all(
+                np.array_equal(getattr(self.matrix, part), getattr(other.matrix, part))
+                for part in ("indptr", "indices", "data")
+            )
+        )
+
+
+Operand = Expression | Array | float
+
+
+def lift(value: Operand) -> Expression:
+    """A number or an array (column-major) as an expression."""
+    if isinstance(value, Expression):
+        return value
+    constant = np.asarray(value, dtype=float).ravel(order="F")
+    return Expression((), sp.csr_array((len(constant), 0)), constant)
+
+
+def apply(operation: str, *arguments: Expression, exponent: float = 0.0) -> Expression:
+    """An elementwise operation. Entries whose arguments are constants are evaluated at once."""
+    operands = _broadcast(arguments)
+    varies = np.logical_or.reduce([operand.varies() for operand in operands])
+    if varies.all() and varies.size:
+        depth = 1 + max((n.depth for a in operands for n in a.nodes if isinstance(n, Term)), default=0)
+        return _identity(Term(operation, tuple(operands), exponent, len(varies), depth))
+    with np.errstate(all="ignore"):
+        values = OPERATIONS[operation].evaluate(np, [operand.constant for operand in operands], exponent)
+    known = lift(np.where(varies, 0.0, values))
+    if not varies.any():
+        return known
+    rest = apply(operation, *(operand[varies] for operand in operands), exponent=exponent)
+    return known + rest.scatter(np.flatnonzero(varies), len(varies))
+
+
+def add(expressions: Sequence[Expression]) -> Expression:
+    """The sum of any number of expressions, in one pass."""
+    expressions = _broadcast(expressions)
+    constant = np.sum([expression.constant for expression in expressions], axis=0)
+    varying = [expression for expression in expressions if not expression.is_constant]
+    if len(varying) <= 1:
+        only = (varying or expressions)[0]
+        return Expression(only.nodes, only.matrix, constant)
+    nodes, width, data, columns = _align(varying)
+    rows = np.concatenate([np.repeat(np.arange(e.size), np.diff(e.matrix.indptr)) for e in varying])
+    matrix = sp.csr_array((data, (rows, columns)), shape=(len(constant), width))
+    matrix.eliminate_zeros()
+    return Expression(nodes, matrix, constant)
+
+
+def stack(expressions: Iterable[Expression]) -> Expression:
+    """The expressions one after another."""
+    parts = [expression for expression in expressions if expression.size]
+    if len(parts) <= 1:
+        return parts[0] if parts else lift(np.zeros(0))
+    nodes, width, data, columns = _align(parts)
+    pointers = np.cumsum(np.concatenate([[0], *(np.diff(part.matrix.indptr) for part in parts)]))
+    constant = np.concatenate([part.constant for part in parts])
+    return Expression(nodes, sp.csr_array((data, columns, pointers), shape=(len(constant), width)), constant)
+
+
+def interleave(expressions: Sequence[Expression]) -> Expression:
+    """The first entry of each expression, then the second of each, and so on."""
+    parts = _broadcast(expressions)
+    return stack(parts)[np.arange(len(parts) * parts[0].size).reshape(len(parts), -1).ravel(order="F")]
+
+
+def join(arrays: Iterable[Array]) -> Array:
+    """`numpy.concatenate`, for no arrays too."""
+    parts = list(arrays)
+    return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def relocate(expression: Expression, starts: dict[Node, int]) -> Array:
+    """The column of each nonzero, when each node starts at the given column."""
+    columns = expression.matrix.indices.astype(np.int64)
+    if len(expression.nodes) == 1:
+        return columns + starts[expression.nodes[0]]
+    shifts = np.array([starts[node] for node in expression.nodes], dtype=np.int64) - expression.offsets[:-1]
+    return columns + shifts[np.searchsorted(expression.offsets, columns, side="right") - 1]
+
+
+def _align(expressions: Sequence[Expression]) -> tuple[tuple[Node, ...], int, Array, Array]:
+    starts: dict[Node, int] = {}
+    width = 0
+    for expression in expressions:
+        for node in expression.nodes:
+            if node not in starts:
+                starts[node] = width
+                width += node.size
+    data = np.concatenate([expression.matrix.data for expression in expressions])
+    return tuple(starts), width, data, np.concatenate([relocate(expression, starts) for expression in expressions])
+
+
+def _broadcast(expressions: Sequence[Expression]) -> list[Expression]:
+    size = next((expression.size for expression in expressions if expression.size != 1), 1)
+    return [expression.broadcast(size) for expression in expressions]
+
+
+def _identity(node: Node) -> Expression:
+    matrix = sp.csr_array((np.ones(node.size), np.arange(node.size), np.arange(node.size + 1)), shape=(node.size,) * 2)
+    return Expression((node,), matrix, np.zeros(node.size))

@@ -1,0 +1,84 @@
+"""Interval arithmetic on a tape, in ordinary floating point."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol
+from bilevel_dsl.ir.operations import OPERATIONS, Shape, needs_nonnegative
+from bilevel_dsl.ir.tape import Layer, Tape, keep_entries
+
+Boxes = Mapping[Symbol, Box]
+_HUGE = 1e300
+
+
+def column_ranges(tape: Tape, boxes: Boxes, batch: tuple[int, ...] = ()) -> Box:
+    """Bounds on every column. A symbol without a box is free; `batch` is the shape of trailing axes of the boxes."""
+    low, high = np.full((tape.width, *batch), -np.inf), np.full((tape.width, *batch), np.inf)
+    low[0] = high[0] = 1.0
+    for symbol, columns in tape.symbols.items():
+        if symbol in boxes:
+            low[columns], high[columns] = boxes[symbol]
+    with np.errstate(all="ignore"):
+        for layer in tape.layers:
+            below, above = _image(layer, argument_ranges(layer, (low, high)))
+            low[layer.columns] = np.where(np.isnan(below), -np.inf, np.minimum(below, _HUGE))
+            high[layer.columns] = np.where(np.isnan(above), np.inf, np.maximum(above, -_HUGE))
+    return low, high
+
+
+def row_ranges(rows: sp.csr_array, columns: Box) -> Box:
+    """Bounds on `rows @ columns`."""
+    low, high = (side[: rows.shape[1]] for side in columns)
+    positive, negative = keep_entries(rows, rows.data > 0), keep_entries(rows, rows.data < 0)
+    return positive @ low + negative @ high, positive @ high + negative @ low
+
+
+def ranges(expression: Expression, boxes: Boxes) -> Box:
+    """Bounds on each entry of an expression."""
+    tape = Tape(expression)
+    return row_ranges(tape.outputs, column_ranges(tape, boxes))
+
+
+def argument_ranges(layer: Layer, columns: Box) -> list[Box]:
+    """Bounds on a layer's arguments, cut to the operation's domain."""
+    boxes = [row_ranges(argument, columns) for argument in layer.arguments]
+    if needs_nonnegative(layer.operation, layer.exponent):
+        return [(np.maximum(low, 0.0), np.maximum(high, 0.0)) for low, high in boxes]
+    return [(np.clip(low, -1, 1), np.clip(high, -1, 1)) for low, high in boxes] if layer.operation == "atanh" else boxes
+
+
+def shapes(layer: Layer, arguments: list[Box]) -> list[Shape]:
+    """The layer's shape in each argument with the other held fixed, over the arguments' ranges."""
+    if layer.operation == "multiply":
+        found = [Shape(True, True, low >= 0, high <= 0) for low, high in reversed(arguments)]
+    else:
+        with np.errstate(all="ignore"):
+            found = [OPERATIONS[layer.operation].shape(low, high, layer.exponent) for low, high in arguments]
+    return [Shape(*(np.broadcast_to(flag, arguments[0][0].shape) for flag in shape)) for shape in found]
+
+
+def _image(layer: Layer, arguments: list[Box]) -> Box:
+    if layer.operation == "multiply":
+        corners = np.array([np.where((a == 0) | (b == 0), 0.0, a * b) for a in arguments[0] for b in arguments[1]])
+        return corners.min(axis=0), corners.max(axis=0)
+    operation = OPERATIONS[layer.operation]
+
+    def at(*values: Array) -> Array:
+        return operation.evaluate(np, values, layer.exponent)
+
+    low, high = arguments[0]
+    if layer.operation == "reciprocal":
+        low, high = np.where(low == 0, 0.0, low), np.where(high == 0, -0.0, high)
+    ends = [at(low, *(box[0] for box in arguments[1:])), at(high, *(box[1] for box in arguments[1:]))]
+    ends += [at(np.clip(turn, low, high)) for turn in operation.turns]
+    below, above = np.min(ends, axis=0), np.max(ends, axis=0)
+    if operation.turns:
+        return below, above
+    shape = shapes(layer, arguments)[0]
+    monotone = shape.rising | shape.falling
+    limit = 1.0 if layer.operation in ("sin", "cos") else np.inf
+    return np.where(monotone | shape.concave & (limit == 1), below, -limit), np.where(
+        monotone | shape.convex & (limit == 1), above, limit
+    )

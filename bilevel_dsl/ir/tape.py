@@ -1,0 +1,219 @@
+"""Expressions flattened for analysis: like terms merged into layers, unused entries dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import (
+    Array,
+    Expression,
+    Node,
+    Operand,
+    Point,
+    Symbol,
+    Term,
+    apply,
+    lift,
+    relocate,
+    stack,
+)
+from bilevel_dsl.ir.operations import OPERATIONS
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The columns `start:stop`: an operation on arguments that are sparse rows over the columns before them."""
+
+    operation: str
+    exponent: float
+    arguments: tuple[sp.csr_array, ...]
+    start: int
+    stop: int
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def value(self, arguments: Sequence[Array] | Array) -> Array:
+        with np.errstate(all="ignore"):
+            return OPERATIONS[self.operation].evaluate(np, list(arguments), self.exponent)
+
+    def apply(self, arguments: Sequence[Expression]) -> Expression:
+        if self.operation == "multiply":
+            return arguments[0] * arguments[1]
+        return apply(self.operation, *arguments, exponent=self.exponent)
+
+
+Rewrite = Callable[[Layer, list[Expression]], Expression]
+
+
+class Tape:
+    """An expression as `outputs @ columns`. Column 0 is the number 1; the symbols follow, then the layers."""
+
+    def __init__(self, expression: Expression) -> None:
+        nodes = _reachable(expression)
+        symbols = [node for node in nodes if isinstance(node, Symbol)]
+        terms = sorted((node for node in nodes if isinstance(node, Term)), key=_kind)
+        ordered: list[Node] = [*symbols, *terms]
+        offsets = np.cumsum([1, *(node.size for node in ordered)]).tolist()
+        starts = dict(zip(ordered, offsets[:-1], strict=True))
+        self.first_term: int = offsets[len(symbols)]
+        self.symbols = {symbol: slice(starts[symbol], starts[symbol] + symbol.size) for symbol in symbols}
+        self.outputs = _rows([expression], starts, offsets[-1])
+        self.layers: list[Layer] = []
+        for (_, operation, exponent), group in groupby(terms, key=_kind):
+            members = list(group)
+            start = starts[members[0]]
+            sides = zip(*(member.arguments for member in members), strict=True)
+            arguments = tuple(_rows(side, starts, start) for side in sides)
+            self.layers.append(Layer(operation, exponent, arguments, start, start + arguments[0].shape[0]))
+        self._prune()
+
+    @property
+    def width(self) -> int:
+        return int(self.outputs.shape[1])
+
+    def feeding(self, columns: Array) -> Array:
+        """A mask of the given columns and of all that they depend on."""
+        used = np.zeros(self.width, dtype=bool)
+        used[columns] = True
+        for layer in reversed(self.layers):
+            for argument in layer.arguments:
+                used[argument.indices[np.repeat(used[layer.columns], np.diff(argument.indptr))]] = True
+        return used
+
+    def _prune(self) -> None:
+        live = self.feeding(self.outputs.indices)
+        live[: self.first_term] = True
+        if live.all():
+            return
+        before = np.concatenate([[0], np.cumsum(live)])
+
+        def renumbered(rows: sp.csr_array) -> sp.csr_array:
+            return sp.csr_array((rows.data, before[rows.indices], rows.indptr), (rows.shape[0], before[rows.shape[1]]))
+
+        self.layers = [
+            Layer(
+                layer.operation,
+                layer.exponent,
+                tuple(renumbered(argument[live[layer.columns]]) for argument in layer.arguments),
+                int(before[layer.start]),
+                int(before[layer.stop]),
+            )
+            for layer in self.layers
+            if live[layer.columns].any()
+        ]
+        self.outputs = renumbered(self.outputs)
+
+    def columns(self, point: Point) -> Array:
+        """The value of every column."""
+        values = np.ones(self.width)
+        for symbol, columns in self.symbols.items():
+            values[columns] = point[symbol]
+        for layer in self.layers:
+            values[layer.columns] = layer.value([argument @ values[: layer.start] for argument in layer.arguments])
+        return values
+
+    def __call__(self, point: Point) -> Array:
+        return self.outputs @ self.columns(point)
+
+    def mask(self, symbols: Collection[Symbol]) -> Array:
+        """Which columns are entries of the given symbols."""
+        chosen = np.zeros(self.width, dtype=bool)
+        for symbol, columns in self.symbols.items():
+            chosen[columns] = symbol in symbols
+        return chosen
+
+    def column_degrees(self, unknowns: Array) -> Array:
+        """Each column's degree as a polynomial in the masked columns; infinite if it is no polynomial."""
+        degrees = unknowns.astype(float)
+        for layer in self.layers:
+            inner = sum(row_max(argument, degrees[argument.indices]) for argument in layer.arguments)
+            if layer.operation == "multiply":
+                degrees[layer.columns] = inner
+            elif layer.operation == "power" and layer.exponent > 0 and layer.exponent % 1 == 0:
+                degrees[layer.columns] = inner * layer.exponent
+            else:
+                degrees[layer.columns] = np.where(inner, np.inf, 0.0)
+        return degrees
+
+    def degrees(self, symbols: Collection[Symbol]) -> Array:
+        """Each output's degree in the given symbols."""
+        return row_max(self.outputs, self.column_degrees(self.mask(symbols))[self.outputs.indices])
+
+    def entries(self, symbol: Symbol, columns: Array) -> Array:
+        """The part of a mask over the columns that belongs to one symbol."""
+        return columns[self.symbols[symbol]] if symbol in self.symbols else np.zeros(symbol.size, dtype=bool)
+
+    def rebuild(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Expression:
+        """Every column as an expression, with symbols replaced and each layer passed through `rewrite`."""
+        leaves = [lift(replacements[s]) if s in replacements else s.expression for s in self.symbols]
+        columns = stack([lift(1.0), *leaves])
+        for layer in self.layers:
+            columns = stack([columns, rewrite(layer, [columns.transform(argument) for argument in layer.arguments])])
+        return columns
+
+    def substitute(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Expression:
+        """The outputs, rebuilt."""
+        return self.rebuild(replacements, rewrite).transform(self.outputs)
+
+
+def substitute(expressions: Sequence[Expression], replacements: Mapping[Symbol, Operand]) -> list[Expression]:
+    """The expressions with symbols replaced, and the terms that they share still shared."""
+    return split(Tape(stack(expressions)).substitute(replacements), expressions)
+
+
+def split(whole: Expression, like: Sequence[Expression]) -> list[Expression]:
+    """The inverse of `stack`."""
+    ends = np.cumsum([part.size for part in like], dtype=int)
+    return [whole[end - part.size : end] for part, end in zip(like, ends, strict=True)]
+
+
+def row_max(rows: sp.csr_array, values: Array, empty: float = 0.0) -> Array:
+    """The largest of `values`, one for each nonzero, in each row."""
+    result = np.full((rows.shape[0], *values.shape[1:]), empty)
+    filled = np.diff(rows.indptr) > 0
+    if filled.any():
+        result[filled] = np.maximum.reduceat(values, rows.indptr[:-1][filled])
+    return result
+
+
+def row_any(rows: sp.csr_array, flags: Array) -> Array:
+    """Which rows have a nonzero in a flagged column."""
+    return row_max(rows, flags[rows.indices]) > 0
+
+
+def keep_entries(rows: sp.csr_array, keep: Array) -> sp.csr_array:
+    """The matrix with only the flagged nonzeros."""
+    pointers = np.concatenate([[0], np.cumsum(keep)])[rows.indptr]
+    return sp.csr_array((rows.data[keep], rows.indices[keep], pointers), shape=rows.shape)
+
+
+def _kind(term: Term) -> tuple[int, str, float]:
+    return term.depth, term.operation, term.exponent
+
+
+def _reachable(expression: Expression) -> list[Node]:
+    found = dict.fromkeys(expression.nodes)
+    pending = list(found)
+    for node in pending:
+        for argument in node.arguments if isinstance(node, Term) else ():
+            fresh = [inner for inner in argument.nodes if inner not in found]
+            found.update(dict.fromkeys(fresh))
+            pending += fresh
+    return pending
+
+
+def _rows(expressions: Sequence[Expression], starts: dict[Node, int], width: int) -> sp.csr_array:
+    constant = np.concatenate([expression.constant for expression in expressions])
+    counts = np.concatenate([np.diff(expression.matrix.indptr) for expression in expressions])
+    offset = np.flatnonzero(constant)
+    rows = np.concatenate([offset, np.repeat(np.arange(len(counts)), counts)])
+    columns = np.concatenate([np.zeros_like(offset), *(relocate(expression, starts) for expression in expressions)])
+    data = np.concatenate([constant[offset], *(expression.matrix.data for expression in expressions)])
+    return sp.csr_array((data, (rows, columns)), shape=(len(counts), width))
