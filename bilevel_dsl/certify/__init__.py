@@ -1,0 +1,1 @@
+"""Proofs and counterexamples for the assumptions behind the reformulations."""

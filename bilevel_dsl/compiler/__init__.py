@@ -1,0 +1,1 @@
+"""From cvxpy objects to the standard form, and the analyses of that form."""

@@ -1,0 +1,68 @@
+"""A level's cvxpy variables as one block: their names, bounds, signs and integrality."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import Array, Symbol, join
+from bilevel_dsl.ir.program import Variables
+
+_SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
+_KINDS = {"PSD": "semidefinite", "NSD": "semidefinite", "complex": "complex", "imag": "complex", "hermitian": "complex"}
+
+
+def block(name: str, variables: Sequence[Any]) -> Variables:
+    parts = [_read(variable) for variable in variables]
+    lower, upper, integer = (join(part[i] for part in parts) for i in range(3))
+    symbol = Symbol(name, tuple((variable.name(), variable.shape) for variable in variables))
+    return Variables(symbol, lower, upper, integer.astype(bool))
+
+
+def moving_bounds(variable: Any) -> list[tuple[Any, int]]:
+    """The bounds that are cvxpy expressions, each with +1 if it is the lower one and -1 if the upper."""
+    sides = zip(variable.attributes["bounds"] or (), (1, -1), strict=False)
+    return [(bound, sign) for bound, sign in sides if isinstance(bound, cp.Expression)]
+
+
+def _read(variable: Any) -> tuple[Array, Array, Array]:
+    attributes = variable.attributes
+    for name, value in attributes.items():
+        if name not in _SUPPORTED and _is_set(value):
+            reason = f"{_KINDS[name]} models are" if name in _KINDS else "that is"
+            raise ModelError(
+                f"The variable {variable.name()} has the attribute {name}, and {reason} not supported. "
+                "Use a plain real variable, and write any linear structure as constraints."
+            )
+    shape = variable.shape or (1,)
+    lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+    for side, bound in zip((lower, upper), attributes["bounds"] or (), strict=False):
+        if bound is not None and not isinstance(bound, cp.Expression):
+            side[...] = bound.toarray() if sp.issparse(bound) else bound
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ModelError(f"A bound of the variable {variable.name()} is NaN. Use np.inf for a side without a limit.")
+    if attributes["nonneg"] or attributes["pos"]:
+        lower = np.maximum(lower, 0.0)
+    if attributes["nonpos"] or attributes["neg"]:
+        upper = np.minimum(upper, 0.0)
+    integer = np.zeros(shape, dtype=bool)
+    if _is_set(attributes["integer"]):
+        integer[_chosen(attributes["integer"])] = True
+    if _is_set(attributes["boolean"]):
+        chosen = _chosen(attributes["boolean"])
+        integer[chosen] = True
+        lower[chosen], upper[chosen] = np.maximum(lower[chosen], 0.0), np.minimum(upper[chosen], 1.0)
+    lower, upper = np.where(integer, np.ceil(lower - 1e-9), lower), np.where(integer, np.floor(upper + 1e-9), upper)
+    return lower.ravel(order="F") + 0.0, upper.ravel(order="F") + 0.0, integer.ravel(order="F")
+
+
+def _chosen(attribute: Any) -> Any:
+    """cvxpy takes True, or one sequence of indices for each axis."""
+    return ... if np.isscalar(attribute) else tuple(map(np.asarray, attribute))
+
+
+def _is_set(attribute: Any) -> bool:
+    return len(attribute) > 0 if hasattr(attribute, "__len__") else bool(attribute)

@@ -1,0 +1,189 @@
+"""Rules for nonsmooth and conic atoms: helper variables, tied to the atom by linear rows or cones.
+
+Each rule first writes the atom's value as a formula. That gives the helpers their tight values, and is the whole
+rule where a follower takes the arguments as data.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bilevel_dsl.compiler.scope import Groups, Scope, Tensor
+from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, lift
+
+
+def _larger(a: Expression, b: Expression) -> Expression:
+    return 0.5 * (a + b + apply("abs", a - b))
+
+
+def _magnitude(scope: Scope, argument: Expression) -> Expression:
+    formula = apply("abs", argument)
+    if scope.is_given(argument):
+        return formula
+    argument = scope.affine(argument, "magnitude")
+    helper = scope.helper(formula, 1, (argument, "magnitude"), nonnegative=True)
+    scope.define(argument - helper, -argument - helper)
+    return helper
+
+
+def _extreme(scope: Scope, groups: Groups, side: int) -> Expression:
+    """The largest of each group (side +1), or the smallest (side -1)."""
+    signed = Groups(groups.entries * side, groups.length)
+    formula = signed.fold(_larger)
+    if scope.is_given(groups.entries):
+        return formula * side
+    floors = (~signed.entries.varies() & (signed.entries.constant >= 0)).reshape(groups.count, -1)
+    helper = scope.helper(formula, 1, (signed.entries, "rising"), nonnegative=bool(floors.any(axis=1).all()))
+    scope.define(signed.entries - helper[groups.owners])
+    return helper * side
+
+
+def absolute(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    return _magnitude(scope, argument.expression)
+
+
+def maximum(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
+    return _extreme(scope, Groups(interleave([a.broadcast(atom.shape) for a in arguments]), len(arguments)), 1)
+
+
+def minimum(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
+    return _extreme(scope, Groups(interleave([a.broadcast(atom.shape) for a in arguments]), len(arguments)), -1)
+
+
+def largest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    return _extreme(scope, argument.groups(atom.axis), 1)
+
+
+def smallest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    return _extreme(scope, argument.groups(atom.axis), -1)
+
+
+def norm_1(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    groups = argument.groups(atom.axis)
+    return groups.sum(_magnitude(scope, groups.entries))
+
+
+def norm_inf(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    groups = argument.groups(atom.axis)
+    formula = Groups(apply("abs", groups.entries), groups.length).fold(_larger)
+    if scope.is_given(groups.entries):
+        return formula
+    entries = scope.affine(groups.entries, "magnitude")
+    helper = scope.helper(formula, 1, (entries, "magnitude"), nonnegative=True)
+    scope.define(entries - helper[groups.owners], -entries - helper[groups.owners])
+    return helper
+
+
+def norm_p(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    p, groups = float(atom.original_p), argument.groups(atom.axis)
+    powers = (groups.entries if p == 2 or p < 1 else apply("abs", groups.entries)) ** p
+    formula = groups.sum(powers) ** (1 / p)
+    if scope.is_given(groups.entries) or (p < 1 and scope.is_leader):
+        if p < 1:
+            scope.require(groups.entries)
+        return formula
+    entries = scope.affine(groups.entries, "magnitude" if p > 1 else "falling")
+    norm = scope.helper(formula, 1 if p > 1 else -1, (entries, "magnitude" if p > 1 else "rising"), nonnegative=True)
+    if p == 2:
+        scope.second_order(norm, Groups(entries, groups.length))
+        return norm
+    spread = norm[groups.owners]
+    shares = scope.helper(powers * formula[groups.owners] ** (1 - p), 0)
+    if p > 1:
+        scope.cone("pow", shares, spread, entries, 1 / p)
+    elif p > 0:
+        scope.cone("pow", entries, spread, shares, p)
+    else:
+        scope.cone("pow", shares, entries, spread, 1 / (1 - p))
+    scope.define((groups.sum(shares) - norm) * (-1.0 if 0 < p < 1 else 1.0))
+    return norm
+
+
+def huber(scope: Scope, atom: Any, argument: Tensor, threshold: Tensor) -> Expression:
+    """The least of inner^2 + 2 M abs(argument - inner)."""
+    value, limit = argument.expression, threshold.expression
+    clipped = 0.5 * (apply("abs", value + limit) - apply("abs", value - limit))
+    if scope.is_given(value):
+        return clipped**2 + 2.0 * limit * apply("abs", value - clipped)
+    value = scope.affine(value, "magnitude")
+    inner = scope.helper(clipped, 0)
+    excess = scope.helper(apply("abs", value - clipped), 1, (value, "magnitude"), nonnegative=True)
+    scope.define(value - inner - excess, inner - value - excess)
+    return inner**2 + 2.0 * limit * excess
+
+
+def sum_largest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    """The least of k level + sum(pos(argument - level))."""
+    k, groups = float(atom.k), argument.groups(atom.axis)
+    if k >= groups.length:
+        return groups.sum(groups.entries)
+    level = scope.helper(groups.entries, 0, rank=(math.ceil(k), groups.count))
+    above = groups.entries - level[groups.owners]
+    excess = scope.helper(_larger(above, lift(0.0)), 0)
+    own = k * level + groups.sum(excess)
+    value = scope.helper(own, 1, (groups.entries, "rising"))
+    scope.define(above - excess, -excess, own - value)
+    return value
+
+
+def quad_over_lin(scope: Scope, atom: Any, argument: Tensor, divisor: Tensor) -> Expression:
+    groups, below = argument.groups(atom.axis), divisor.expression
+    formula = groups.sum(groups.entries**2) * below**-1
+    if below.is_constant or scope.is_leader or scope.is_given(below):
+        scope.require(below)
+        return formula
+    entries, below = scope.affine(groups.entries, "magnitude"), scope.affine(below, "falling")
+    helper = scope.helper(formula, 1, (entries, "magnitude"), (below, "falling"), nonnegative=True)
+    scope.second_order(helper + below, Groups(helper - below, 1).beside(Groups(2.0 * entries, groups.length)))
+    return helper
+
+
+def rel_entr(scope: Scope, atom: Any, first: Tensor, second: Tensor) -> Expression:
+    a, b = first.broadcast(atom.shape), second.broadcast(atom.shape)
+    formula = -apply("entr", a) - a * apply("log", b)
+    if scope.is_leader or scope.is_given(a) or scope.is_given(b):
+        scope.require(a, b)
+        return formula
+    b = scope.affine(b, "falling")
+    helper = scope.helper(formula, 1, (a, "neither"), (b, "falling"))
+    scope.cone("exp", -helper, a, b)
+    return helper
+
+
+def kl_div(scope: Scope, atom: Any, first: Tensor, second: Tensor) -> Expression:
+    return rel_entr(scope, atom, first, second) - first.broadcast(atom.shape) + second.broadcast(atom.shape)
+
+
+def geo_mean(scope: Scope, atom: Any, argument: Tensor) -> Expression:
+    groups = argument.groups(atom.axis)
+    if len(atom.p) < groups.length:
+        groups = groups.columns(atom._keep)  # cvxpy drops zero weights, and has no public record of where they were.
+    weights = np.tile(np.array(atom.p, dtype=float) / float(sum(atom.p)), groups.count)
+    formula = apply("exp", groups.sum(apply("log", groups.entries) * weights))
+    if groups.length == 1 or scope.is_leader or scope.is_given(groups.entries):
+        scope.require(groups.entries)
+        return groups.entries if groups.length == 1 else formula
+    groups = Groups(scope.affine(groups.entries, "falling"), groups.length)
+    mean = scope.helper(formula, -1, (groups.entries, "rising"), nonnegative=True)
+    power_tower(scope, groups, weights, mean)
+    return mean
+
+
+def power_tower(scope: Scope, groups: Groups, weights: Array, bound: Expression) -> None:
+    """abs(bound) <= each group's weighted geometric mean, as one block of three-dimensional power cones.
+
+    Cone j of a group is (entry j, the mean of the entries after it, the mean from j on).
+    """
+    table = weights.reshape(groups.count, groups.length)
+    rest = np.cumsum(table[:, ::-1], axis=1)[:, ::-1]
+    last, heads = groups.columns([-1]), Groups(bound, 1)
+    if groups.length > 2:
+        logs = apply("log", groups.entries) * weights
+        index = np.arange(groups.entries.size).reshape(table.shape)
+        later, start = np.tril_indices(groups.length)
+        sums = logs[index[:, later].ravel()].scatter(index[:, start].ravel(), logs.size)
+        inner = index[:, 1:-1].ravel()
+        means = Groups(scope.helper(apply("exp", sums[inner] * (1 / rest.ravel()[inner])), 0), groups.length - 2)
+        last, heads = means.beside(last), heads.beside(means)
+    scope.cone("pow", groups.columns(slice(-1)).entries, last.entries, heads.entries, (table / rest)[:, :-1].ravel())

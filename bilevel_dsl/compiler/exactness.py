@@ -1,0 +1,56 @@
+"""Checks that each epigraph form is exact: no objective or constraint may gain from loosening a helper."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Direction, Level
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import Array, Expression, stack
+from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, row_ranges, shapes
+from bilevel_dsl.ir.tape import Tape
+
+
+def check_exact(level: Level, boxes: Boxes) -> None:
+    """Sweeps back from the level's functions, marking the columns whose rise, or fall, can make one of them worse."""
+    if not level.helpers:
+        return
+    roots: list[tuple[Expression, Direction]] = [
+        (level.objective, "rising"),
+        (level.inequalities[: level.written], "rising"),
+        (level.equalities, "neither"),
+        *((block.expression, "neither") for block in level.cones[: level.written_cones]),
+    ]
+    # A concave atom is held up by its arguments, so they count the other way round.
+    flips = [False] * len(roots) + [helper.side < 0 for helper in level.helpers for _ in helper.arguments]
+    roots += [argument for helper in level.helpers for argument in helper.arguments]
+    tape = Tape(stack(expression for expression, _ in roots))
+    columns = column_ranges(tape, boxes)
+    low, high = row_ranges(tape.outputs, columns)
+    sizes = [expression.size for expression, _ in roots]
+    ways, flipped = np.repeat([way for _, way in roots], sizes), np.repeat(flips, sizes)
+    up = (ways != "falling") & ~((ways == "magnitude") & (high <= 0))
+    down = (ways != "rising") & ~((ways == "magnitude") & (low >= 0))
+    rises, falls = _spread(tape.outputs, np.where(flipped, down, up), np.where(flipped, up, down), tape.width)
+    for layer in reversed(tape.layers):
+        up, down = rises[layer.columns], falls[layer.columns]
+        for rows, shape in zip(layer.arguments, shapes(layer, argument_ranges(layer, columns)), strict=True):
+            can_rise, can_fall = ~shape.falling, ~shape.rising
+            more = _spread(rows, up & can_rise | down & can_fall, down & can_rise | up & can_fall, tape.width)
+            rises, falls = rises | more[0], falls | more[1]
+    wrong = {1: tape.entries(level.symbol, falls), -1: tape.entries(level.symbol, rises)}
+    for helper in level.helpers:
+        if helper.side and wrong[helper.side][helper.entries].any():
+            raise ModelError(
+                f"The atom {helper.atom} in {helper.where} is nonsmooth and has no exact epigraph form there. A convex "
+                "atom must be minimised or bounded above, and a concave one maximised or bounded below. If a factor "
+                "multiplies it, give that factor a sign with nonneg=True or a bound."
+            )
+
+
+def _spread(rows: sp.csr_array, up: Array, down: Array, width: int) -> tuple[Array, Array]:
+    """The columns that count upwards, and downwards, when the rows count as given."""
+    up, down, positive = np.repeat(up, np.diff(rows.indptr)), np.repeat(down, np.diff(rows.indptr)), rows.data > 0
+    marks = np.zeros((2, width), dtype=bool)
+    marks[0, rows.indices[np.where(positive, up, down)]] = True
+    marks[1, rows.indices[np.where(positive, down, up)]] = True
+    return marks[0], marks[1]

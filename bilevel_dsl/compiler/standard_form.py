@@ -1,0 +1,246 @@
+"""The bilevel program as every later stage sees it: F, G, H for the leader and f, g, h for each follower."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, lift, stack
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.tape import Tape, substitute
+
+Direction = Literal["rising", "falling", "magnitude", "neither"]
+
+
+@dataclass(frozen=True)
+class Helper:
+    """Variables that stand for a nonsmooth atom, at `entries` of their level's symbol.
+
+    `side` is +1 if they are only bounded below (an epigraph), -1 if above, and 0 if they are inner variables.
+    `tight` is the value that they take at an optimum; with `rank`, that is the rank-th largest of each group.
+    `arguments` are the atom's own, each with the way in which the atom moves with it.
+    """
+
+    atom: str
+    where: str
+    entries: Array
+    side: int
+    tight: Expression
+    nonnegative: bool = False
+    arguments: tuple[tuple[Expression, Direction], ...] = ()
+    rank: int | None = None
+
+
+@dataclass(frozen=True)
+class Level:
+    """Minimise `objective` subject to `inequalities <= 0`, `equalities == 0`, the cones and the variables' bounds.
+
+    The user's variables come first in `variables`, then the helpers. The first `written` inequalities are not
+    definitions of helpers. `domains` holds every row <= 0 that an atom's domain asks for; those that nothing else
+    implies are among the inequalities too. The names give the source of each run of rows.
+    """
+
+    name: str
+    variables: Variables
+    sense: int
+    objective: Expression
+    inequalities: Expression
+    equalities: Expression
+    cones: tuple[Cones, ...]
+    domains: Expression
+    inequality_names: tuple[tuple[str, int], ...]
+    equality_names: tuple[tuple[str, int], ...]
+    written: int
+    written_cones: int
+    helpers: tuple[Helper, ...]
+    u: Symbol
+    """The multipliers of `g`; `v` those of the equalities, and `w` those of the cones."""
+    v: Symbol
+    w: Symbol
+
+    @property
+    def symbol(self) -> Symbol:
+        return self.variables.symbol
+
+    @property
+    def visible(self) -> int:
+        """How many entries of the symbol are the user's."""
+        return self.symbol.size - sum(len(helper.entries) for helper in self.helpers)
+
+    def named(self, vector: Array) -> dict[str, Array]:
+        """The user's variables in a vector of this level, by name."""
+        spans = zip(self.symbol.segments, self.symbol.offsets, self.symbol.offsets[1:], strict=False)
+        return {name: vector[a:b].reshape(shape, order="F") for (name, shape), a, b in spans if b <= self.visible}
+
+    @cached_property
+    def bounded(self) -> tuple[Array, Array]:
+        """The entries with a lower bound, and those with an upper one."""
+        return np.flatnonzero(np.isfinite(self.variables.lower)), np.flatnonzero(np.isfinite(self.variables.upper))
+
+    @cached_property
+    def g(self) -> Expression:
+        """The inequalities, then the lower and the upper bounds, as rows <= 0."""
+        y, (below, above) = self.symbol.expression, self.bounded
+        return stack(
+            [self.inequalities, self.variables.lower[below] - y[below], y[above] - self.variables.upper[above]]
+        )
+
+    def slack(self, point: Point) -> Array:
+        """The value of -g."""
+        y, (below, above) = point[self.symbol], self.bounded
+        rows = self.parts(self.tape(point))[1]
+        return np.concatenate([-rows, (y - self.variables.lower)[below], (self.variables.upper - y)[above]])
+
+    @cached_property
+    def cone_entries(self) -> Expression:
+        return stack(block.expression for block in self.cones)
+
+    def cone_multipliers(self) -> list[Expression]:
+        ends = np.cumsum([block.expression.size for block in self.cones], dtype=int)
+        return [self.w.expression[end - b.expression.size : end] for b, end in zip(self.cones, ends, strict=True)]
+
+    @cached_property
+    def constraints(self) -> tuple[Constraints, Constraints]:
+        return (
+            Constraints(f"{self.name}'s inequalities", self.inequalities),
+            Constraints(f"{self.name}'s equalities", self.equalities, True),
+        )
+
+    @cached_property
+    def tape(self) -> Tape:
+        """The objective, the inequalities, the equalities and the cones' entries."""
+        return Tape(stack([self.objective, self.inequalities, self.equalities, self.cone_entries]))
+
+    def parts(self, outputs: Array) -> list[Array]:
+        """Something with an entry for each of the tape's outputs, split into its four parts."""
+        return np.split(outputs, np.cumsum([1, self.inequalities.size, self.equalities.size]))
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The degree of each of the tape's outputs in this level's own variables."""
+        return self.tape.degrees([self.symbol])
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not self.cones and bool((self.degrees[1:] <= 1).all())
+
+    @cached_property
+    def used(self) -> Array:
+        """Which of the tape's columns are in use."""
+        return self.tape.feeding(self.tape.outputs.indices)
+
+    def uses(self, symbol: Symbol) -> bool:
+        return bool(self.tape.entries(symbol, self.used).any())
+
+    @cached_property
+    def _tight(self) -> Tape:
+        return Tape(stack(helper.tight for helper in self.helpers))
+
+    def tighten(self, point: Point) -> Array:
+        """This level's vector with the helpers at the values of their atoms."""
+        vector = point[self.symbol].copy()
+        for _ in range(len(self.helpers)):  # Each pass settles one more depth of nesting.
+            values = np.nan_to_num(self._tight({**point, self.symbol: vector}), nan=0.0)
+            before, start = vector.copy(), 0
+            for helper in self.helpers:
+                own = values[start : start + helper.tight.size]
+                start += helper.tight.size
+                if helper.rank is not None:
+                    own = np.sort(own.reshape(len(helper.entries), -1))[:, -helper.rank]
+                vector[helper.entries] = own
+            if np.array_equal(before, vector, equal_nan=True):
+                break
+        return vector
+
+    def substitute(self, replacements: Mapping[Symbol, Operand]) -> Level:
+        found: list[Expression] = []
+
+        def collect(expression: Expression) -> Expression:
+            found.append(expression)
+            return expression
+
+        self._map(collect)
+        rebuilt = iter(substitute(found, replacements))
+        return self._map(lambda _: next(rebuilt))
+
+    def _map(self, change: Callable[[Expression], Expression]) -> Level:
+        plain: dict[str, Any] = {
+            n: change(getattr(self, n)) for n in ("objective", "inequalities", "equalities", "domains")
+        }
+        cones = tuple(replace(block, expression=change(block.expression)) for block in self.cones)
+        helpers = tuple(
+            replace(h, tight=change(h.tight), arguments=tuple((change(a), way) for a, way in h.arguments))
+            for h in self.helpers
+        )
+        return replace(self, cones=cones, helpers=helpers, **plain)
+
+    def program(self, given: Point) -> Program:
+        """This level on its own, with everything in `given` as a parameter."""
+        parameters = {symbol: value for symbol, value in given.items() if symbol is not self.symbol}
+        return Program(self.name, self.objective, (self.variables,), self.constraints, self.cones, (), parameters)
+
+
+@dataclass(frozen=True)
+class StandardForm:
+    """`parameters` holds the values of the user's `cp.Parameter`s, in one symbol if there are any."""
+
+    leader: Level
+    followers: tuple[Level, ...]
+    parameters: Point
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return (self.leader, *self.followers)
+
+    @property
+    def multipliers(self) -> list[Symbol]:
+        return [symbol for level in self.followers for symbol in (level.u, level.v, level.w)]
+
+    @cached_property
+    def uses_multipliers(self) -> bool:
+        return any(map(self.leader.uses, self.multipliers))
+
+    @cached_property
+    def is_game(self) -> bool:
+        """Whether some follower depends on another."""
+        return any(a.uses(b.symbol) for a in self.followers for b in self.followers if a is not b)
+
+    @property
+    def has_integer_follower(self) -> bool:
+        return any(level.variables.integer.any() for level in self.followers)
+
+    @property
+    def has_integers(self) -> bool:
+        return any(level.variables.integer.any() for level in self.levels)
+
+    @cached_property
+    def fixed(self) -> StandardForm:
+        """The form with the parameters' values written in."""
+        if not self.parameters:
+            return self
+        leader, *followers = (level.substitute(self.parameters) for level in self.levels)
+        return StandardForm(leader, tuple(followers), {})
+
+    def origin(self) -> Point:
+        """A point with every symbol, each as near to zero as its bounds allow."""
+        point = {symbol: np.zeros(symbol.size) for symbol in self.multipliers}
+        for level in self.levels:
+            point[level.symbol] = np.clip(0.0, level.variables.lower, level.variables.upper)
+        return point | self.parameters
+
+    def tighten(self, point: Point) -> Point:
+        point = dict(point)
+        for level in (*self.followers, self.leader):
+            point[level.symbol] = level.tighten(point)
+        return point
+
+
+def lagrangian(level: Level, weight: Operand = 1.0) -> Expression:
+    """L = weight f + u'g + v'h - w's, for cone entries s."""
+    u, v, w = level.u.expression, level.v.expression, level.w.expression
+    return lift(weight) * level.objective + u.dot(level.g) + v.dot(level.equalities) - w.dot(level.cone_entries)

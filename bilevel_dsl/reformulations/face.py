@@ -1,0 +1,104 @@
+"""The KKT system without complementarity, which the caller imposes by choosing a face.
+
+For rows, a face is a change of bounds: each row is tight or its multiplier is zero. For cones it changes the
+program: each cone is at its apex, or has a zero multiplier, or is on the smooth part of its boundary.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.calculus import gradient
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, join, stack
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.tape import substitute
+from bilevel_dsl.reformulations.mpec import stationarity
+from bilevel_dsl.reformulations.parts import Block, assemble, continuous
+
+APEX, SLACK, BOUNDARY, MIRRORED = range(4)
+ConePattern = tuple[tuple[int, ...], ...]
+
+
+def cone_pattern(form: StandardForm, point: Point, threshold: float) -> ConePattern:
+    """The case of each cone of each block, where `threshold` counts as zero. MIRRORED is a negative third entry."""
+    pattern = []
+    for level in form.followers:
+        entries, start = level.parts(level.tape(point))[3] if level.cones else np.zeros(0), 0
+        for cones in level.cones:
+            stop = start + cones.expression.size
+            s, w = (vector[start:stop].reshape(cones.count, -1) for vector in (entries, point[level.w]))
+            primal, dual = np.linalg.norm(s, axis=1), np.linalg.norm(w, axis=1)
+            case = np.where((s[:, -1] < 0) & (cones.kind == "pow"), MIRRORED, BOUNDARY)
+            vanishes = np.minimum(primal, dual) <= threshold * np.maximum(1.0, np.maximum(primal, dual))
+            pattern.append(tuple(np.where(vanishes, np.where(primal < dual, APEX, SLACK), case).tolist()))
+            start = stop
+    return tuple(pattern)
+
+
+def cone_conditions(form: StandardForm, pattern: ConePattern) -> list[Block]:
+    """Equalities as many as the cones' entries, and the inequalities and cones that keep each case valid."""
+    blocks: list[Block] = []
+    pairs = [pair for level in form.followers for pair in zip(level.cones, level.cone_multipliers(), strict=True)]
+    for (cones, multipliers), cases in zip(pairs, pattern, strict=True):
+        for case in set(cases):
+            chosen = np.array(cases) == case
+            rows = np.repeat(chosen, cones.dimension)
+            part = replace(cones, expression=cones.expression[rows], alpha=cones.alpha[chosen[: len(cones.alpha)]])
+            if case == APEX:
+                blocks += [Constraints("apex", part.expression, True), part.dual("apex", multipliers[rows])]
+            elif case == SLACK:
+                blocks += [Constraints("slack", multipliers[rows], True), part]
+            else:
+                blocks += _boundary(part, multipliers[rows], -1.0 if case == MIRRORED else 1.0)
+    return blocks
+
+
+def _boundary(cones: Cones, w: Expression, sign: float) -> list[Block]:
+    """With the boundary as phi(s) = 0, the multiplier is -length grad phi; one of its entries gives the length."""
+    s = Symbol.vector("s", w.size)
+    free = replace(cones, expression=s.expression)
+    if cones.kind == "soc":
+        phi, pivot, slope = free.tail_sums(s.expression**2) ** 0.5 - free.coordinate(0), 0, -1.0
+    elif cones.kind == "exp":
+        phi, pivot, slope = free.smooth_rows(), 0, 1.0
+    else:
+        phi, pivot, slope = free.smooth_rows()[np.arange(cones.count) + cones.count * (sign < 0)], 2, sign
+    phi, normal = substitute([phi, gradient(phi.sum(), s)], {s: cones.expression})
+    pivots = np.arange(pivot, w.size, cones.dimension)
+    length = w[pivots] * -slope
+    rows = (w + length[np.arange(w.size) // cones.dimension] * normal).with_entries(pivots, phi)
+    return [Constraints("boundary", rows, True), Constraints("length", -length)]
+
+
+def _duals(level: Level) -> list[Variables]:
+    return [Variables.of(level.u, lower=0.0), Variables.of(level.v), Variables.of(level.w)]
+
+
+def face_program(form: StandardForm, pattern: ConePattern) -> Program:
+    """The followers' inequalities are the first rows, and their stationarity the next."""
+    blocks: list[Block] = [level.variables for level in form.levels]
+    blocks += [Constraints("inequalities", stack(level.inequalities for level in form.followers))]
+    blocks += [stationarity(level) for level in form.followers]
+    blocks += [block for level in form.followers for block in (*_duals(level), level.constraints[1])]
+    blocks += [*cone_conditions(form, pattern), *form.leader.constraints, *form.leader.cones]
+    return continuous(assemble("a face of MPEC", form.leader.objective, blocks, form.parameters))
+
+
+def response_equations(form: StandardForm, pattern: ConePattern) -> Program:
+    """At a given x: the rows `g`, then equations that are as many as the entries of y, v and w."""
+    rows = [Constraints("g", stack(level.g for level in form.followers))]
+    rows += [block for level in form.followers for block in (stationarity(level), level.constraints[1])]
+    rows += [block for block in cone_conditions(form, pattern) if isinstance(block, Constraints) and block.equality]
+    unknowns = [level.u for level in form.followers]
+    unknowns += [symbol for level in form.followers for symbol in (level.symbol, level.v, level.w)]
+    given = form.parameters | {form.leader.symbol: np.zeros(form.leader.symbol.size)}
+    return assemble(
+        "the followers' KKT system", form.leader.objective * 0.0, [*map(Variables.of, unknowns), *rows], given
+    )
+
+
+def slacks(form: StandardForm, point: Point) -> Array:
+    """-g, for all followers."""
+    return join(level.slack(point) for level in form.followers)

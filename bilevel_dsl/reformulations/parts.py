@@ -1,0 +1,115 @@
+"""What the reformulations are assembled from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bilevel_dsl.certify.ladder import Proof
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, lift, stack
+from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
+from bilevel_dsl.ir.tape import Tape, substitute
+
+Block = Variables | Constraints | Cones | Pairs
+
+
+def assemble(name: str, objective: Expression, blocks: Sequence[Block], parameters: Point) -> Program:
+    return Program(
+        name,
+        objective,
+        tuple(block for block in blocks if isinstance(block, Variables)),
+        tuple(block for block in blocks if isinstance(block, Constraints)),
+        tuple(block for block in blocks if isinstance(block, Cones)),
+        tuple(block for block in blocks if isinstance(block, Pairs)),
+        parameters,
+    )
+
+
+def feasibility(form: StandardForm) -> list[Block]:
+    """Every level's variables and constraints."""
+    return [block for level in form.levels for block in (level.variables, *level.constraints, *level.cones)]
+
+
+def multipliers(level: Level) -> list[Block]:
+    """u >= 0, v free, and w in the dual cones."""
+    pairs = zip(level.cones, level.cone_multipliers(), strict=True)
+    duals = [cones.dual(f"multipliers of {cones.name}", w) for cones, w in pairs]
+    return [Variables.of(level.u, lower=0.0), Variables.of(level.v), Variables.of(level.w), *duals]
+
+
+def continuous(program: Program) -> Program:
+    return replace(program, variables=tuple(Variables.of(b.symbol, b.lower, b.upper) for b in program.variables))
+
+
+def high_point(form: StandardForm) -> Program:
+    """The relaxation that asks the followers to be feasible only."""
+    duals = [block for level in form.followers for block in multipliers(level)] if form.uses_multipliers else []
+    return assemble("the high-point relaxation", form.leader.objective, feasibility(form) + duals, form.parameters)
+
+
+@dataclass(frozen=True)
+class Relaxable:
+    """A program with the parameter `t`, and for each dual copy z the follower's entries that it copies."""
+
+    program: Program
+    t: Symbol
+    copies: tuple[tuple[Symbol, Symbol, Array], ...] = ()
+
+    def start(self, point: Point, t: float) -> Point:
+        """The point (x, y, y, u) from (x, y, u)."""
+        return {**point, self.t: np.array([t]), **{z: point[y][entries] for z, y, entries in self.copies}}
+
+
+class DualCopy:
+    """The copy z of a follower's variables, at which its Lagrangian is stationary.
+
+    With a proof, z is confined to the box, the region and the domains on which that proof holds. When `lean`,
+    the entries in which L is affine are set to zero: stationarity says that L does not depend on them.
+    """
+
+    def __init__(self, level: Level, proof: Proof | None, lean: bool = False) -> None:
+        y, tape = level.symbol, level.tape
+        name = "z" + y.name[1:]
+        self.level, self.entries = level, np.arange(y.size)
+        self.symbol = Symbol(name, tuple((f"z_{label.lstrip('_')}", shape) for label, shape in y.segments))
+        limits = stack([level.domains, proof.region] if proof else [])
+        limits = limits[Tape(limits).degrees([y]) > 0]
+        if lean:
+            curved = np.flatnonzero(tape.column_degrees(tape.mask([y])) > 1)
+            domains = Tape(limits)
+            needed = tape.entries(y, tape.feeding(curved)) | domains.entries(
+                y, domains.feeding(domains.outputs.indices)
+            )
+            self.entries = np.flatnonzero(needed)
+            self.symbol = Symbol.vector(name, len(self.entries))
+        self._z = self.symbol.expression.scatter(self.entries, y.size)
+        box = proof.box if proof and proof.pseudoconvex else (np.full(y.size, -np.inf), np.full(y.size, np.inf))
+        low, high = _with_simple_rows(limits, y, *box)
+        open_rows = limits[ranges(limits, {y: (low, high)})[1] > 0] if limits.size else lift(np.zeros(0))
+        self.blocks: list[Block] = [
+            Variables.of(self.symbol, low[self.entries], high[self.entries]),
+            Constraints(f"{level.name}'s domain at z", *self.at_z(open_rows)),
+        ]
+
+    def at_z(self, *expressions: Expression) -> list[Expression]:
+        return substitute(expressions, {self.level.symbol: self._z})
+
+    @property
+    def record(self) -> tuple[Symbol, Symbol, Array]:
+        return self.symbol, self.level.symbol, self.entries
+
+
+def _with_simple_rows(rows: Expression, symbol: Symbol, low: Array, high: Array) -> tuple[Array, Array]:
+    """The box, cut by those rows <= 0 that hold one entry of the symbol and nothing else."""
+    tape, low, high = Tape(rows), low.copy(), high.copy()
+    if symbol in tape.symbols:
+        own = tape.outputs[:, tape.symbols[symbol]]
+        simple = (np.diff(own.indptr) == 1) & (np.diff(rows.matrix.indptr) == 1)
+        own = own[simple]
+        limits = -rows.constant[simple] / own.data + 0.0
+        np.maximum.at(low, own.indices[own.data < 0], limits[own.data < 0])
+        np.minimum.at(high, own.indices[own.data > 0], limits[own.data > 0])
+    return low, high
