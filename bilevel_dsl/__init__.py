@@ -1,0 +1,54 @@
+"""Bilevel optimisation in cvxpy. A status is a promise, and every point is checked by solving the follower again."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bilevel_dsl.errors import BackendError, BilevelError, BilevelWarning, FormatError, ModelError, OptionError
+
+if TYPE_CHECKING:
+    from bilevel_dsl.certify.certificate import Certificate
+    from bilevel_dsl.ir.program import Program
+    from bilevel_dsl.methods.result import Result, Status
+    from bilevel_dsl.methods.verification import Verification
+    from bilevel_dsl.model.levels import Follower, Leader
+    from bilevel_dsl.model.problem import Problem
+
+__version__ = "0.1.0"
+__all__ = [
+    "BackendError",
+    "BilevelError",
+    "BilevelWarning",
+    "Certificate",
+    "Follower",
+    "FormatError",
+    "Leader",
+    "ModelError",
+    "OptionError",
+    "Problem",
+    "Program",
+    "Result",
+    "Status",
+    "Verification",
+]
+
+# Loaded on first use, since importing cvxpy takes about a second.
+_HOMES = {
+    "Certificate": "certify.certificate",
+    "Follower": "model.levels",
+    "Leader": "model.levels",
+    "Problem": "model.problem",
+    "Program": "ir.program",
+    "Result": "methods.result",
+    "Status": "methods.result",
+    "Verification": "methods.verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The solution methods, and the verification that they all end with."""

@@ -1,0 +1,108 @@
+"""Solves the leader's problem on one face of the followers' optimality conditions, and walks between faces."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.expression import Array, Box, Point, Symbol, join, stack
+from bilevel_dsl.ir.program import Program, Variables
+from bilevel_dsl.methods.workspace import BestSolver, Workspace
+from bilevel_dsl.reformulations.face import cone_pattern, face_program, slacks
+
+ZERO = 1e-7
+
+
+class Faces:
+    """A face is a mask `tight` over the rows of g: those rows hold with equality, and the others' u is zero."""
+
+    def __init__(self, form: StandardForm, program: Program, nlp: str) -> None:
+        self.form, self.program, self.solver = form, program, BestSolver(program, nlp)
+        place = {symbol: part.astype(int) for symbol, part in program.unpack(np.arange(program.size)).items()}
+        nowhere = np.zeros(0, dtype=int)
+        self.multipliers = join(place.get(level.u, nowhere) for level in form.followers).astype(int)
+        # Each row of g is a row of the program, or a lower or an upper bound of one of its variables.
+        kinds, targets, start = [], [], 0
+        for level in form.followers:
+            count, (below, above) = level.inequalities.size, level.bounded
+            kinds.append(np.repeat([0, -1, 1], [count, len(below), len(above)]))
+            targets += [start + np.arange(count), place[level.symbol][below], place[level.symbol][above]]
+            start += count
+        self._kinds, self._targets = join(kinds), join(targets).astype(int)
+        self.stationarity = slice(start, start + sum(level.symbol.size for level in form.followers))
+        self._integer = join(
+            place.get(level.symbol, nowhere)[level.variables.integer] for level in form.levels if level.symbol in place
+        ).astype(int)
+
+    @classmethod
+    def at(cls, workspace: Workspace, point: Point) -> "Faces":
+        form = workspace.form
+        pattern = cone_pattern(form, point, 1e-4)
+        return workspace.keep(("faces", pattern), lambda: cls(form, face_program(form, pattern), workspace.nlp))
+
+    def pattern(self, point: Point) -> Array:
+        """The rows whose multipliers outweigh their slack."""
+        return join(point[level.u] for level in self.form.followers) > np.maximum(slacks(self.form, point), ZERO / 10)
+
+    def limits(self, tight: Array, point: Point) -> dict[str, Box]:
+        """The bounds of a face. Integer variables stay at the point's values."""
+        (lower, upper), (low, high) = self.program.bounds, self.program.row_bounds
+        new_lower, new_upper, low = lower.copy(), upper.copy(), low.copy()
+        rows, below, above = (self._targets[tight & (self._kinds == kind)] for kind in (0, -1, 1))
+        low[rows], new_upper[below], new_lower[above] = 0.0, lower[below], upper[above]
+        new_upper[self.multipliers[~tight]] = 0.0
+        if len(self._integer):
+            new_lower[self._integer] = new_upper[self._integer] = np.round(self.program.pack(point)[self._integer])
+        return {"bounds": (new_lower, new_upper), "row_bounds": (low, high)}
+
+    def solve(self, tight: Array, point: Point, **settings: Any) -> Solution:
+        return self.solver.solve(point, tolerance=1e-10, warm=True, **self.limits(tight, point), **settings)
+
+    def descend(self, tight: Array, point: Point, steps: int, **settings: Any) -> tuple[Point | None, Solution]:
+        """The best point reached, and the last solve. It ends at a strongly stationary point, if at any.
+
+        Where a row and its multiplier both vanish, the point lies on two faces. The leader's own multipliers
+        say whether the other face has better points.
+        """
+        best, value = None, np.inf
+        for _ in range(steps):
+            answer = self.solve(tight, best or point, **settings)
+            if (
+                answer.outcome != Outcome.SOLVED
+                or answer.point is None
+                or answer.value > value - 1e-9 * (1 + abs(answer.value))
+            ):
+                break
+            best, value = point | self.program.unpack(answer.point), answer.value
+            switches = self._switches(tight, best, answer)
+            if not switches.any():
+                break
+            tight = tight ^ switches
+        return best, answer
+
+    def _switches(self, tight: Array, point: Point, answer: Solution) -> Array:
+        if answer.point is None or answer.multipliers is None or answer.bound_multipliers is None:
+            return np.zeros(len(tight), dtype=bool)
+        is_row = self._kinds == 0
+        holding = np.zeros(len(tight))
+        holding[is_row] = answer.multipliers[self._targets[is_row]]
+        holding[~is_row] = (self._kinds[~is_row]) * answer.bound_multipliers[self._targets[~is_row]]
+        both = (answer.point[self.multipliers] <= 10 * ZERO) & (slacks(self.form, point) <= 10 * ZERO)
+        return both & np.where(tight, holding < -ZERO, answer.bound_multipliers[self.multipliers] > ZERO)
+
+
+def hold_decisions(form: StandardForm, program: Program) -> tuple[Program, Symbol, Symbol]:
+    """The program with the leader's own decisions as a parameter, and its helpers as variables; and those two."""
+    leader = form.leader
+    given, helpers = (
+        Symbol.vector("given", leader.visible),
+        Symbol.vector("helpers", leader.symbol.size - leader.visible),
+    )
+    program = program.substitute({leader.symbol: stack([given.expression, helpers.expression])})
+    variables, parameters = (
+        (*program.variables, Variables.of(helpers)),
+        {**program.parameters, given: np.zeros(given.size)},
+    )
+    return replace(program, variables=variables, parameters=parameters), given, helpers

@@ -1,0 +1,48 @@
+"""The record of a solve, and its table under `verbose=True`."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One step of a method. Values are in the user's units and sense; what a method does not have is None.
+
+    `value`, `follower_gap` and `infeasibility` are of the method's own iterate, before any repair. `best` is the
+    best verified value so far, and `bound` the proved limit on it.
+    """
+
+    seconds: float
+    method: str
+    start: int | None = None
+    t: float | None = None
+    value: float | None = None
+    follower_gap: float | None = None
+    infeasibility: float | None = None
+    best: float | None = None
+    bound: float | None = None
+    note: str = ""
+
+
+_COLUMNS = {"start": "5d", "t": "8.0e", "value": "14.7g", "follower_gap": "12.1e", "best": "14.7g", "bound": "14.7g"}
+
+
+def _width(form: str) -> int:
+    return int(float(form[:-1]))
+
+
+def heading() -> str:
+    return " ".join(
+        [
+            f"{'seconds':>8} {'method':<10}",
+            *(name.replace("_", " ").rjust(_width(form)) for name, form in _COLUMNS.items()),
+        ]
+    )
+
+
+def line(step: Iteration) -> str:
+    cells = [
+        "".rjust(_width(form)) if (value := getattr(step, name)) is None or math.isnan(value) else format(value, form)
+        for name, form in _COLUMNS.items()
+    ]
+    return " ".join([f"{step.seconds:8.2f} {step.method:<10}", *cells, "", step.note]).rstrip()

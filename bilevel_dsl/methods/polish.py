@@ -1,0 +1,79 @@
+"""Newton's method on the followers' KKT conditions at a fixed x.
+
+A solver's tolerance bounds the follower's gap, not the error in y: on a flat objective, or where a row is about
+to become active, a gap of 1e-8 leaves y wrong by 1e-4 or more. Polishing removes that error.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.ir.program import Program
+
+_STEPS = 70
+_DENSE = 60
+
+
+class RunsAway(Exception):
+    """Every step improves and none gets shorter: the follower's infimum is not attained."""
+
+
+def polish(equations: Program, point: Point, pairs: int) -> Point | None:
+    """`equations` is from `response_equations`, with `pairs` rows in g. None if the iteration does not settle.
+
+    Complementarity enters as min(u, -g) = 0, so the active set may change on the way.
+    """
+    source, w, p = equations.derivatives, equations.pack(point), equations.parameter_vector(point)
+    best, least, stalls, lengths = None, np.inf, 0, []
+    for _ in range(_STEPS):
+        rows, entries = source.jacobian(w, p)
+        loose = w[:pairs] <= -rows[:pairs]
+        if w[:pairs][loose].any():
+            w[:pairs][loose] = 0.0
+            rows, entries = source.jacobian(w, p)
+        if not (np.isfinite(rows).all() and np.isfinite(entries).all()):
+            break
+        error = max(
+            np.abs(rows[pairs:]).max(initial=0.0), np.abs(np.minimum(w[:pairs], -rows[:pairs])).max(initial=0.0)
+        )
+        stalls = 0 if error < 0.9 * least else stalls + 1
+        if error <= max(least, 1e-14):
+            best, least = w.copy(), error
+        if error == 0 or stalls > 3 or (lengths and lengths[-1] <= 1e-11 * (1 + np.abs(w).max())):
+            break
+        kept = np.concatenate([~loose, np.ones(len(w) - pairs, dtype=bool)])
+        step = _least_change(source.jacobian.matrix(entries), rows, kept)
+        w[kept] -= step
+        lengths.append(np.abs(step).max(initial=0.0))
+    else:
+        if not stalls and lengths[-1] > max(0.5 * lengths[_STEPS // 2], 1e-4):
+            raise RunsAway
+    if best is None or least > 1e-8:
+        return None
+    best[:pairs] = np.maximum(best[:pairs], 0.0)
+    return point | equations.unpack(best)
+
+
+def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array) -> Array:
+    """The shortest step that best solves the kept equations in the kept unknowns. Ties make them singular.
+
+    Rows are scaled to unit size, which keeps the vanishing curvature of a flat follower visible.
+    """
+    size = int(kept.sum())
+    if size <= _DENSE and len(kept) <= 10 * _DENSE:
+        dense = jacobian.toarray()[np.ix_(kept, kept)]
+        scale = _reciprocal(np.abs(dense).max(axis=1, initial=0.0))
+        return np.linalg.lstsq(scale[:, None] * dense, scale * residual[kept], rcond=1e-10)[0]
+    matrix = jacobian[:, kept].tocsr()[kept]
+    scale = _reciprocal(abs(matrix).max(axis=1).toarray().ravel())
+    matrix, shift = sp.diags_array(scale) @ matrix, 1e-7 * sp.eye_array(size)
+    system = sp.block_array([[shift, matrix.T], [matrix, -shift]], format="csc")
+    try:
+        return splu(system).solve(np.concatenate([np.zeros(size), scale * residual[kept]]))[:size]
+    except RuntimeError:
+        return np.zeros(size)
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 1e-200, sizes, 1.0)

@@ -1,0 +1,44 @@
+"""Every variable has exactly one owner."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+
+from bilevel_dsl.compiler.attributes import moving_bounds
+from bilevel_dsl.compiler.walk import post_order
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.model.levels import Follower, Leader
+
+
+def check_ownership(leader: Leader, followers: Sequence[Follower]) -> None:
+    names = [
+        "the leader",
+        *(["the follower"] if len(followers) == 1 else (f"follower {i + 1}" for i in range(len(followers)))),
+    ]
+    levels = list(zip(names, (leader, *followers), strict=True))
+    owners: dict[int, str] = {}
+    for name, level in levels:
+        for variable in level.variables:
+            if variable.id in owners:
+                both = f"twice by {name}" if owners[variable.id] == name else f"by {owners[variable.id]} and by {name}"
+                raise ModelError(f"The variable {variable.name()} is listed {both}. Each variable has one owner.")
+            owners[variable.id] = name
+    duals = {variable.id for follower in followers for parts in follower._stand_ins.values() for variable in parts}
+    for name, level in levels:
+        bounds = [bound for variable in level.variables for bound, _ in moving_bounds(variable)]
+        for node in post_order([level.objective, *level.constraints, *bounds], {}):
+            if not isinstance(node, cp.Variable) or (node.id in owners and node.id not in duals):
+                continue
+            if node.id not in duals:
+                raise ModelError(
+                    f"The variable {node.name()}, used by {name}, has no owner. "
+                    "List it among the variables of the leader or of one follower."
+                )
+            if level is not leader or node.id in owners:
+                raise ModelError(
+                    f"The multiplier {node.name()} may appear only in the leader's objective and constraints."
+                )
+            if any(
+                v.attributes["integer"] or v.attributes["boolean"] for follower in followers for v in follower.variables
+            ):
+                raise ModelError(f"The leader uses the multiplier {node.name()}, but integer followers have none.")

@@ -1,0 +1,55 @@
+"""Moves numbers between the user's cvxpy objects and points of the standard form."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bilevel_dsl.compiler.lowering import Lowered
+from bilevel_dsl.compiler.walk import flat
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import Array, Point, Symbol
+from bilevel_dsl.model.levels import Follower, Leader
+
+
+class Values:
+    def __init__(self, lowered: Lowered, leader: Leader, followers: Sequence[Follower]) -> None:
+        self._lowered, self._leader, self._followers = lowered, leader, followers
+
+    def _variables(self) -> Iterator[tuple[Any, Symbol, Array]]:
+        for declared, level in zip((self._leader, *self._followers), self._lowered.form.levels, strict=True):
+            for variable, start in zip(declared.variables, level.symbol.offsets, strict=False):
+                yield variable, level.symbol, start + np.arange(variable.size)
+
+    def _stand_ins(self) -> Iterator[tuple[Any, Symbol, Array]]:
+        for follower, duals in zip(self._followers, self._lowered.duals, strict=True):
+            for position, variables in follower._stand_ins.items():
+                for variable, (symbol, entries) in zip(variables, duals[position], strict=True):
+                    yield variable, symbol, entries
+
+    def read(self, required: bool = False) -> Point:
+        """The variables' values, with zero or the nearest bound for those that have none."""
+        point = self._lowered.form.origin()
+        for variable, symbol, entries in self._variables():
+            if variable.value is not None and np.isfinite(variable.value).all():
+                point[symbol][entries] = flat(variable.value)
+            elif required:
+                raise ModelError(
+                    f"The variable {variable.name()} has no finite value to verify. Set its .value, or solve first."
+                )
+        return point
+
+    def read_multipliers(self) -> list[tuple[Symbol, Array, Array]]:
+        """The entries of the multipliers whose expressions from `dual` have values."""
+        return [(symbol, entries, flat(v.value)) for v, symbol, entries in self._stand_ins() if v.value is not None]
+
+    def write(self, point: Point | None, has_multipliers: bool) -> None:
+        multipliers = point if has_multipliers else None
+        targets = [(*target, point) for target in self._variables()]
+        targets += [(*target, multipliers) for target in self._stand_ins()]
+        for follower, duals in zip(self._followers, self._lowered.duals, strict=True):
+            for constraint, parts in zip(follower.constraints, duals, strict=True):
+                targets += [(v, *part, multipliers) for v, part in zip(constraint.dual_variables, parts, strict=True)]
+        for variable, symbol, entries, source in targets:
+            # `save_value` is what cvxpy's own solvers use; `.value` would refuse a point within tolerance of a bound.
+            variable.save_value(None if source is None else source[symbol][entries].reshape(variable.shape, order="F"))
