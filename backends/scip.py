@@ -115,7 +115,9 @@ class ScipBackend:
                     float(layer.value(np.array(arguments))) if constant else formula(layer.exponent, *arguments)
                 )
         objective, *rows = (scip.Expr() + row for row in _sums(tape.outputs, columns, request))
-        (value,), values = program.derivatives.values(request.start, request.parameters)
+        value, *values = tape(
+            dict(zip(symbols, np.split(np.append(request.start, request.parameters), ends[:-1]), strict=True))
+        )
 
         def named(row: Any, start: float, lower: float | None, upper: float | None = None) -> Any:
             """A variable equal to the row."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
+from bilevel_dsl.ir.operations import needs_nonnegative
 
 _DENSE_LIMIT = 400
 _MARGIN = 1e-12
@@ -17,13 +18,16 @@ class ScipyBackend:
 
     def __init__(self, program: Program) -> None:
         self._source = program.derivatives
+        self._margin = _MARGIN * any(
+            needs_nonnegative(layer.operation, layer.exponent) for layer in program.tape.layers
+        )
         self._small = program.size <= _DENSE_LIMIT
 
     def solve(self, request: Request) -> Solution:
         source, p = self._source, request.parameters
         lower, upper = request.bounds
         # SciPy evaluates on the bounds, where a logarithm or a root has no derivative.
-        bounds = Bounds(np.where((lower == 0) & (upper > _MARGIN), _MARGIN, lower), upper)
+        bounds = Bounds(np.where((lower == 0) & (upper > _MARGIN), self._margin, lower), upper)
 
         def objective(w: Any) -> tuple[float, Any]:
             value, gradient = source.gradient(w, p)
@@ -94,7 +98,8 @@ class ScipyBackend:
             method="trust-constr",
             hess=lambda w: source.hessian_at(w, p, 1.0, 0.0),
             constraints=[rows] if len(low) else [],
-            options={"gtol": request.tolerance, "barrier_tol": request.tolerance, "sparse_jacobian": True},
+            # Its test on the gradient ignores the barrier, and would stop it early.
+            options={"gtol": 0.0, "xtol": request.tolerance, "barrier_tol": request.tolerance, "sparse_jacobian": True},
             **arguments,
         )
         return answer, answer.v[0] if len(low) else np.zeros(0)

@@ -71,8 +71,8 @@ class IntervalHessian:
         rest = np.flatnonzero(~proved & (np.abs(low) < 1e100).all(axis=0) & (np.abs(high) < 1e100).all(axis=0))
         if self._size <= _DENSE and len(rest):
             centre, radius = np.zeros((2, len(rest), self._size, self._size))
-            centre[:, self._rows, self._columns] = (low + high)[:, rest].T / 2
-            radius[:, self._rows, self._columns] = (high - low)[:, rest].T / 2
+            centre[:, self._rows, self._columns] = (low[:, rest] + high[:, rest]).T / 2
+            radius[:, self._rows, self._columns] = (high[:, rest] - low[:, rest]).T / 2
             spectrum, spread = (np.linalg.eigvalsh((m + m.transpose(0, 2, 1)) / 2) for m in (centre, radius))
             proved[rest] = spectrum[:, 0] - spread[:, -1] > 1e-14 * np.abs(spectrum[:, -1])
         return proved

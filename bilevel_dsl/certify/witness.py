@@ -92,7 +92,7 @@ class _Search:
         self.targets = {other.symbol: Symbol.vector("target", other.symbol.size) for other in form.levels}
         self.nearest = Solver(self._nearest_program(), "casadi")
         self.curved = join([level.parts(level.degrees)[1] > 1, np.zeros(level.u.size - level.inequalities.size)])
-        self.straight = Tape(self.slope).degrees([level.symbol]) == 0
+        self.polynomial = np.isfinite(Tape(self.slope).degrees([level.symbol]))
 
     def _nearest_program(self) -> Program:
         """The point nearest a target at which x is allowed and every follower is feasible."""
@@ -164,9 +164,9 @@ class _Search:
             if step == 0 and len(w) > size:
                 w[size:] += _cancelling(jacobian[:, size:], residual, level.u.size)
                 continue
-            # Far out on a flat tail the gradient is tiny too, but there the Newton step is not.
+            # Far out on a flat tail the gradient is tiny too, but so is its own slope.
             lengths = abs(jacobian).max(axis=1).toarray().ravel()
-            if ((lengths == 0) & ~(self.straight & (residual == 0))).any() and np.abs(w[:size]).max() > 1e-9:
+            if ((lengths < 1e-7) & ~self.polynomial).any():
                 return None
             scale = 1 / np.where(lengths > 0, lengths, 1.0)
             if np.abs(scale * residual).max() <= 1e-11 and np.abs(residual).max() <= 1e-10:

@@ -131,6 +131,10 @@ def linearise(program: Program, w: Array, tolerance: float) -> Linearisation:
     fixed = program.bounds[0] == program.bounds[1]
     slack = join([-signs * rows, w - program.bounds[0], np.where(fixed, _INF, program.bounds[1] - w)])
     active = slack <= tolerance
+    # A bound that only repeats one side of a pair must not lend that side a second multiplier.
+    sides = normals[count : count + 2 * pairs][active[count : count + 2 * pairs]]
+    sides = sides[np.diff(sides.indptr) == 1]
+    active[len(rows) + sides.indices + program.size * (sides.data > 0)] = False
     both = active[count : count + 2 * pairs].reshape(2, -1).all(axis=0)
     free = join([program.row_bounds[0][:count] == 0, ~both, ~both, fixed, np.zeros(program.size)]) > 0
     active[:count] |= free[:count]

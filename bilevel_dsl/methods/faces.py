@@ -46,14 +46,14 @@ class Faces:
         """The rows whose multipliers outweigh their slack."""
         return join(point[level.u] for level in self.form.followers) > np.maximum(slacks(self.form, point), ZERO / 10)
 
-    def limits(self, tight: Array, point: Point) -> dict[str, Box]:
-        """The bounds of a face. Integer variables stay at the point's values."""
+    def limits(self, tight: Array, point: Point | None) -> dict[str, Box]:
+        """The bounds of a face. Integer variables stay at the point's values, if there is a point."""
         (lower, upper), (low, high) = self.program.bounds, self.program.row_bounds
         new_lower, new_upper, low = lower.copy(), upper.copy(), low.copy()
         rows, below, above = (self._targets[tight & (self._kinds == kind)] for kind in (0, -1, 1))
         low[rows], new_upper[below], new_lower[above] = 0.0, lower[below], upper[above]
         new_upper[self.multipliers[~tight]] = 0.0
-        if len(self._integer):
+        if point and len(self._integer):
             new_lower[self._integer] = new_upper[self._integer] = np.round(self.program.pack(point)[self._integer])
         return {"bounds": (new_lower, new_upper), "row_bounds": (low, high)}
 

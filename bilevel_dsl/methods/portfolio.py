@@ -9,6 +9,7 @@ from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import default_nlp
 from bilevel_dsl.methods.budget import Budget
 from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.proof.method import GlobalMethod
 from bilevel_dsl.methods.relaxation import direct, relaxation
 from bilevel_dsl.methods.result import Result, Status
 from bilevel_dsl.methods.run import Run
@@ -61,8 +62,15 @@ def _suited(workspace: Workspace, options: Options) -> Options:
 
 
 def _dispatch(run: Run, given: Point) -> None:
-    for number in range(run.options.starts or 1):
-        (direct if run.options.method == "direct" else relaxation)(run, number, given)
+    method = run.options.method
+    if method != "global" and not run.form.has_integers:
+        for number in range(run.options.starts or 1):
+            if run.finished:
+                break
+            (direct if run.options.method == "direct" else relaxation)(run, number, given)
+    if method in ("auto", "global") and not run.finished:
+        with run.budget.at_most(math.inf if run.budget.limited or method == "global" else PROOF_SECONDS):
+            GlobalMethod(run).advance()
 
 
 def _last_proof(run: Run) -> None:

@@ -32,7 +32,10 @@ class Responder:
         return form.tighten(point)
 
     def respond(self, point: Point) -> Point | None:
-        """The followers' optimal responses. In a game they answer in turn, which may not reach an equilibrium."""
+        """The followers' optimal responses. In a game they answer in turn, which may not reach an equilibrium.
+
+        Raises `RunsAway` if a follower's infimum is not attained.
+        """
         for sweep in range(_SWEEPS if self._form.is_game else 1):
             before = point
             for follower in self._referee.followers:
@@ -40,10 +43,7 @@ class Responder:
                 if response.point is None:
                     return None
                 point = point | response.point
-            try:
-                polished = self._polish(point) if sweep % 3 == 0 else None
-            except RunsAway:
-                return None
+            polished = self._polish(point) if sweep % 3 == 0 else None
             if polished or all(
                 np.allclose(point[f.symbol], before[f.symbol], atol=1e-10, rtol=0) for f in self._form.followers
             ):

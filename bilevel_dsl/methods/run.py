@@ -13,6 +13,7 @@ from bilevel_dsl.methods.budget import Budget
 from bilevel_dsl.methods.faces import Faces
 from bilevel_dsl.methods.history import Iteration
 from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.polish import RunsAway
 from bilevel_dsl.methods.responses import Responder
 from bilevel_dsl.methods.ties import best_response
 from bilevel_dsl.methods.verification import Referee, Verification
@@ -28,6 +29,8 @@ class Incumbent:
     point: Point
     value: float
     verification: Verification
+    error: float
+    """How far it leans on the tolerances."""
 
     @property
     def proved(self) -> bool:
@@ -35,9 +38,8 @@ class Incumbent:
 
     @property
     def merit(self) -> float:
-        """The value, less what leaning on the tolerances may have gained, so that an exact point wins a near tie."""
-        error = max(self.verification.follower_gap, *self.verification.violations.values())
-        return self.value + 100 * min(error, 1e-7) * (1 + abs(self.value)) * (error > 1e-11)
+        """The value, less what the error may have gained, so that an exact point wins a near tie."""
+        return self.value + min(100 * self.error, 3e-5) * (1 + abs(self.value)) * (self.error > 1e-11)
 
 
 class Run:
@@ -90,7 +92,11 @@ class Run:
         if hopeless or huge or not math.isfinite(value) or not self.referee.holds(point):
             return False
         patience = self.patience or _PATIENCE * (not any(follower.is_hard for follower in self.referee.followers))
-        new = Incumbent(point, value, self.referee.verify(point, patience))
+        verification = self.referee.verify(point, patience)
+        errors = [verification.follower_gap, *verification.violations.values()]
+        if not (self.responder.is_sharp or self.form.has_integer_follower):
+            errors += [follower.conditions.error(point) for follower in self.referee.followers]
+        new = Incumbent(point, value, verification, max(errors))
         if not new.verification.feasible or (best and (not new.proved, new.merit) >= (not best.proved, best.merit)):
             return False
         self.incumbent = new
@@ -101,7 +107,10 @@ class Run:
         rough = self.responder.admissible(rough)
         response = None
         for _ in range(2):  # A global solve during verification may turn up a better response.
-            previous, response = response, self.responder.respond(rough)
+            try:
+                previous, response = response, self.responder.respond(rough)
+            except RunsAway:
+                return None
             if (
                 response
                 and previous
@@ -117,7 +126,8 @@ class Run:
                 break
             # The rough point may meet a leader's constraint that the exact one misses by a hair.
             sharp = self.responder.is_sharp or self.form.has_integer_follower
-            if (sharp or any(self._is_near(rough, point) for point in exact)) and self.offer(rough):
+            missed = [point for point in exact if not self.referee.holds(point)]
+            if (sharp or any(self._is_near(rough, point) for point in missed)) and self.offer(rough):
                 break
             if all(proof.convex for proof in self.workspace.analysis.proofs):
                 break

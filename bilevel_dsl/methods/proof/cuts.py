@@ -1,0 +1,124 @@
+"""Value-function cuts, after Mitsos, Lemonidis and Barton (2008).
+
+Take any rule r(x) for the follower's variables. A bilevel feasible point has f(x, y) <= f(x, r(x)), unless r(x) is
+infeasible at x. "Infeasible" is relaxed to "some row is >= 0", or to the next value that an integer row can take,
+so no cut removes a bilevel feasible point.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, lift, stack
+from bilevel_dsl.ir.intervals import Boxes, column_ranges, ranges, row_ranges
+from bilevel_dsl.ir.operations import needs_nonnegative
+from bilevel_dsl.ir.program import Constraints, Pairs, Variables
+from bilevel_dsl.ir.tape import Tape, substitute
+from bilevel_dsl.reformulations.parts import Block
+
+MARGIN = 2e-7
+# A derived bound on a row serves as its big-M only while SCIP's integrality tolerance times it stays negligible.
+_LARGEST_M = 1e3
+
+
+@dataclass(frozen=True)
+class Cut:
+    """At least one of the rows is <= 0."""
+
+    rows: Expression
+
+    def separates(self, point: Point) -> bool:
+        return bool((Tape(self.rows)(point) > MARGIN).all())
+
+    def blocks(self, boxes: Boxes) -> list[Block]:
+        if self.rows.size == 1:
+            return [Constraints("cut", self.rows)]
+        choice, largest = Symbol.vector("choice", self.rows.size), ranges(self.rows, boxes)[1]
+        small = largest <= _LARGEST_M
+        excess, chosen = Symbol.vector("excess", int((~small).sum())), choice.expression
+        return [
+            Variables.of(choice, 0.0, 1.0, True),
+            Variables.of(excess, 0.0),
+            Constraints("cut", 1.0 - chosen.sum()),
+            Constraints("cut", self.rows[small] - (1.0 - chosen[small]) * np.maximum(largest[small], 0.0)),
+            Constraints("cut", self.rows[~small] - excess.expression),
+            Pairs("cut", chosen[~small], excess.expression),
+        ]
+
+
+class Cutter:
+    """Makes cuts for one follower. `form` has no parameters."""
+
+    def __init__(self, form: StandardForm, level: Level, boxes: Boxes) -> None:
+        self._level, self._boxes = level, boxes
+        self._integer = {other.symbol: other.variables.integer for other in form.levels}
+        self.given = [other.symbol for other in form.levels if other is not level]
+        written = level.g[np.r_[: level.written, level.inequalities.size : level.g.size]]
+        self.rows = stack([written, level.equalities, -level.equalities])
+        self._cones = stack(block.expression for block in level.cones[: level.written_cones])
+
+    def cut(self, rule: Expression) -> Cut | None:
+        """The cut for a rule, or None if it cannot be stated for every x."""
+        value, rows, cones = self._under(rule)
+        if cones.varies().any() or not self._is_defined(stack([value, rows])):
+            return None
+        return Cut(stack([self._level.objective - value, self._violated(rows[ranges(rows, self._boxes)[1] > 1e-8])]))
+
+    def no_good(self, response: Array, point: Point) -> Cut | None:
+        """The response stays feasible while the variables in the follower's constraints, all integer, stay put."""
+        tape = Tape(stack([self.rows, self._cones]))
+        used = tape.feeding(tape.outputs.indices)
+        linking = {symbol: tape.entries(symbol, used) for symbol in self.given}
+        value = self._under(lift(response))[0]
+        if any((entries & ~self._integer[s]).any() for s, entries in linking.items()) or not self._is_defined(value):
+            return None
+        moves = stack((symbol.expression - point[symbol])[entries] for symbol, entries in linking.items())
+        moves = stack([moves, -moves])
+        return Cut(stack([self._level.objective - value, 1.0 - moves[ranges(moves, self._boxes)[1] > 0.5]]))
+
+    def _under(self, rule: Expression) -> list[Expression]:
+        """The objective, the rows and the cones with the rule for y. Helpers follow their atoms."""
+        level = self._level
+        followed = [helper for helper in level.helpers if helper.rank is None]
+        if followed:
+            tight, entries = Tape(stack(h.tight for h in followed)), np.concatenate([h.entries for h in followed])
+            rule = rule.with_entries(entries, level.symbol.expression[entries])
+            while Tape(rule).degrees([level.symbol]).any():  # Each pass resolves one more depth of nesting.
+                with np.errstate(all="ignore"):
+                    rule = rule.with_entries(entries, tight.substitute({level.symbol: rule}))
+        return substitute([level.objective, self.rows, self._cones], {level.symbol: rule})
+
+    def _is_defined(self, expression: Expression) -> bool:
+        """SCIP would treat the domain of a term as a constraint, whichever branch of the cut is taken."""
+        tape = Tape(expression)
+        columns = column_ranges(tape, self._boxes)
+        restricted = (layer for layer in tape.layers if needs_nonnegative(layer.operation, layer.exponent))
+        finite = np.isfinite(tape.outputs.data).all()
+        return bool(finite) and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
+
+    def _violated(self, rows: Expression) -> Expression:
+        """Rows that are <= 0 wherever the given ones are positive."""
+        tape = Tape(rows)
+        whole = np.zeros(tape.width, dtype=bool)
+        for symbol, columns in tape.symbols.items():
+            whole[columns] = self._integer[symbol]
+        least = np.zeros(rows.size)
+        for index, (start, stop) in enumerate(zip(tape.outputs.indptr, tape.outputs.indptr[1:], strict=False)):
+            columns, weights = tape.outputs.indices[start:stop], tape.outputs.data[start:stop]
+            if whole[columns[columns > 0]].all() and (step := _common_step(weights[columns > 0])):
+                offset = rows.constant[index]
+                least[index] = offset + step * (math.floor((1e-8 - offset) / step) + 1)
+        return least - rows
+
+
+def _common_step(weights: Array) -> float:
+    """The largest number of which all are whole multiples, or zero if none is in sight."""
+    unit = np.abs(weights).min(initial=np.inf)
+    ratios = [Fraction(ratio).limit_denominator(10**5) for ratio in np.unique(np.abs(weights) / unit).tolist()]
+    parts = math.lcm(*(ratio.denominator for ratio in ratios))
+    multiples = weights / unit * min(parts, 10**7)
+    exact = len(weights) and parts <= 10**6 and np.allclose(multiples, np.round(multiples), rtol=1e-14, atol=0)
+    return float(unit / parts) if exact else 0.0

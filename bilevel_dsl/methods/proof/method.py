@@ -1,0 +1,188 @@
+"""Solves the master problem, verifies its points, cuts off those that fail, and repeats."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.expression import Point, lift, stack
+from bilevel_dsl.ir.program import Constraints, Program
+from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.methods.proof.master import master_blocks
+from bilevel_dsl.methods.proof.rays import find_ray
+from bilevel_dsl.methods.proof.rules import Rules
+from bilevel_dsl.methods.run import Run
+from bilevel_dsl.reformulations.parts import Block, assemble, continuous, high_point
+
+_TOLERANCE = 1e-7
+_FIRST_NODES = 200
+_PROBES = 12
+_REPORT_SECONDS = 1.0
+# SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
+_FAR = 1e8
+
+
+class GlobalMethod:
+    """Keeps its cuts between calls of `advance`."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._form, self._boxes = run, run.form.fixed, run.workspace.analysis.boxes
+        self._blocks: list[Block] = master_blocks(self._form, self._boxes)
+        self._rules: dict[int, Rules] = {}
+        pairs = zip(self._form.followers, run.workspace.analysis.proofs, strict=True)
+        self.needs_cuts = not all(proof.convex and level.is_polyhedral for level, proof in pairs)
+        self._nodes = _FIRST_NODES if self.needs_cuts else None
+        self._reported, self._cuts, self._probes = run.budget.elapsed, 0, 0
+        self._open_below = self._relaxation_is_unbounded()
+        self.stuck = False
+
+    def advance(self) -> None:
+        """Works until the question is settled, the budget is spent, or nothing more can be done."""
+        run = self._run
+        try:
+            while not (run.finished or self.stuck):
+                run.patience = max(run.budget.remaining, 0.1) / 2 if run.budget.remaining < math.inf else 60.0
+                if self._open_below:
+                    self._probe()
+                else:
+                    self._tighten()
+        finally:
+            run.patience = None
+
+    def _master(self) -> Program:
+        return assemble("the master problem", self._form.leader.objective, self._blocks, {})
+
+    def _relaxation_is_unbounded(self) -> bool:
+        """SCIP cannot be relied on to branch from an unbounded LP, so a linear master gets a proved floor first."""
+        master = self._master()
+        if not master.features <= {"pairs", "integer"}:
+            return False
+        sides = Constraints("sides", -stack(side for pair in master.pairs for side in (pair.left, pair.right)))
+        relaxation = continuous(replace(master, constraints=(*master.constraints, sides), pairs=()))
+        answer = Solver(relaxation, "highs").solve(**self._run.budget.searching())
+        if answer.outcome == Outcome.SOLVED:
+            self._raise_bound(answer.value)
+        return answer.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE)
+
+    def _probe(self) -> None:
+        """Asks only whether the master has a point far below the incumbent. If not, that is the floor."""
+        run, objective = self._run, self._form.leader.objective
+        if run.incumbent and find_ray(run, run.incumbent.point):
+            return
+        floor = run.value - 10 * (1 + abs(run.value)) if run.value < math.inf else math.inf
+        below = [Constraints("probe", objective - floor)] * (floor < math.inf)
+        program = assemble("the master problem", lift(0.0), [*self._blocks, *below], {})
+        answer = Solver(program, "scip").solve(tolerance=_TOLERANCE, **run.budget.searching())
+        if answer.outcome == Outcome.INFEASIBLE and floor == math.inf:
+            self._declare_infeasible()
+        elif answer.outcome == Outcome.INFEASIBLE:
+            self._blocks.append(Constraints("floor", floor - objective))
+            self._open_below = False
+            self._raise_bound(floor)
+        else:
+            before, cut = run.value, self._examine(program, answer)
+            self._probes += run.value < before
+            if not (run.finished or cut or run.value < before) or self._probes > _PROBES:
+                self._give_up("the problem may be unbounded, but no ray was found")
+        run.log("global", note="looking for a floor")
+
+    def _tighten(self) -> None:
+        run, program = self._run, self._master()
+        allowed = run.options.gap_tolerance * run.unit
+        # Linear masters close their gap completely at little extra cost.
+        slack = allowed * (0.4 if program.features - {"pairs", "integer"} or self.needs_cuts else 1e-3)
+        answer = Solver(program, "scip").solve(
+            tolerance=_TOLERANCE,
+            cutoff=run.value - slack,
+            gap=slack,
+            nodes=self._nodes,
+            progress=self._report,
+            **run.budget.searching(),
+        )
+        if answer.outcome == Outcome.INFEASIBLE and run.value == math.inf:
+            self._declare_infeasible()
+            return
+        before, cut = run.value, self._examine(program, answer)
+        primal = program.pack({level.symbol: np.ones(level.symbol.size) for level in self._form.levels}) > 0
+        far = answer.point is not None and np.abs(answer.point[primal]).max() > _FAR
+        if not (far and program.features - {"pairs", "integer"}):
+            self._raise_bound(min(answer.bound, before - slack))
+        run.log("global", note=f"{self._cuts} cuts" if self._cuts else "")
+        if run.finished or cut:
+            return
+        if answer.outcome == Outcome.STOPPED and self._nodes:
+            self._nodes *= 5
+        elif answer.outcome == Outcome.UNBOUNDED or far:
+            self._give_up("the relaxation is unbounded, so there is no bound")
+        elif answer.outcome == Outcome.FAILED:
+            self._give_up(f"the global solver failed ({answer.message})")
+        elif run.value >= before:
+            self._give_up("the gap stays open, since no cut removes the relaxation's point")
+
+    def _raise_bound(self, bound: float) -> None:
+        run = self._run
+        run.bound = max(run.bound, bound)
+        if run.bound > run.value + 1e-5 * max(run.unit, 1.0):
+            run.bound = -math.inf
+            self._give_up("the global solver's bound contradicts a verified point, so it is discarded")
+
+    def _give_up(self, reason: str) -> None:
+        self.stuck, self._run.termination = True, reason
+
+    def _examine(self, program: Program, answer: Solution) -> bool:
+        """Settles the master's points and cuts off those that are not bilevel feasible. True if a cut was added."""
+        run, before = self._run, self._cuts
+        vectors = [] if answer.point is None else [answer.point, *answer.others[: 3 * self.needs_cuts]]
+        for rank, vector in enumerate(vectors):
+            point = run.responder.admissible(program.unpack(vector))
+            if run.budget.over or run.objective(point) >= run.value + 1e-7 * run.unit:
+                continue
+            run.settle(point)
+            if rank == 0 and not self._form.has_integer_follower:
+                exact = run.responder.polished(point) or point
+                run.finish(exact)
+            if self._open_below and run.referee.verify(point, 0.0).feasible and find_ray(run, point):
+                break
+            if self.needs_cuts and run.objective(point) < run.value and not run.budget.spent:
+                self._cut(point)
+        return self._cuts > before
+
+    def _cut(self, point: Point) -> None:
+        run = self._run
+        for index, (level, follower) in enumerate(zip(self._form.followers, run.referee.followers, strict=True)):
+            response = follower.solve(point, run.budget, run.patience or 0.0)
+            if response.outcome == Outcome.UNBOUNDED and response.proved:
+                if (
+                    level.tape.degrees(list(level.tape.symbols)).max() <= 1
+                    and not level.cones
+                    and run.incumbent is None
+                ):
+                    # A linear follower's direction of descent does not depend on x.
+                    run.infeasible, run.termination = True, f"the {level.name} is unbounded wherever it is feasible"
+            elif response.point and response.value < level.tape(point)[0]:
+                if index not in self._rules:
+                    self._rules[index] = Rules(self._form, level, self._boxes, run.workspace.nlp)
+                for cut in self._rules[index].cuts(point, response.point[level.symbol], run.budget):
+                    self._blocks += cut.blocks(self._boxes)
+                    self._cuts += 1
+
+    def _declare_infeasible(self) -> None:
+        run = self._run
+        run.incumbent = None  # If there is one, it was never proved feasible.
+        program = replace(high_point(self._form), objective=lift(0.0))
+        answer = Solver(program, "scip").solve(tolerance=_TOLERANCE, **run.budget.verifying(10.0))
+        run.infeasible = True
+        run.termination = {
+            Outcome.INFEASIBLE: "the constraints of the levels conflict, even if the followers need not be optimal",
+            Outcome.SOLVED: "the constraints can all be met, but never with an optimal response of the followers",
+        }.get(answer.outcome, "no point is bilevel feasible")
+        run.log("global", note="infeasible")
+
+    def _report(self, value: float, bound: float) -> None:
+        run = self._run
+        if run.budget.elapsed > self._reported + _REPORT_SECONDS:
+            self._reported, kept = run.budget.elapsed, run.bound
+            run.bound = max(kept, bound)
+            run.log("global", note="branching")
+            run.bound = kept

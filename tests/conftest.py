@@ -1,0 +1,24 @@
+import importlib.util
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck), max_examples=10
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["casadi", "cyipopt", "scipy"])
+def nlp(request):
+    """Each NLP backend. With BILEVEL_REQUIRE_CYIPOPT set, a missing cyipopt fails instead of skipping."""
+    if request.param == "cyipopt" and importlib.util.find_spec("cyipopt") is None:
+        assert not os.environ.get("BILEVEL_REQUIRE_CYIPOPT"), "cyipopt is required but not installed"
+        pytest.skip("cyipopt is not installed")
+    return request.param
+
+
+@pytest.fixture(params=["wdp", "mpec", "mdp"])
+def reformulation(request):
+    return request.param

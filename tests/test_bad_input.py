@@ -1,0 +1,75 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from models import bard, build, scalars
+
+import bilevel_dsl as bl
+
+x, y = scalars()
+V = cp.Variable(2, name="V")
+
+
+def follower(cost, *constraints, variable=y):
+    return build(x, variable, x, cost, constraints)
+
+
+BAD = {
+    "stray.*no owner": lambda: follower(y + cp.Variable(name="stray")),
+    "y is listed by the leader and by the follower": lambda: build([x, y], y, x, y),
+    "y is listed twice": lambda: build(x, [y, y], x, y),
+    "follower's objective holds NaN": lambda: follower(np.nan * y),
+    "follower's constraint 1 holds NaN or infinite": lambda: follower(y, y >= 0, y <= np.inf),
+    "constraint 0 holds NaN": lambda: follower(V[0], sp.csr_array([[np.nan, 1]]) @ V <= 1, variable=V),
+    "constraint cap holds": lambda: follower(y, (y <= np.inf).set_label("cap")),
+    "zero divisor": lambda: follower(y / 0),
+    "parameter rate .* has no value": lambda: follower(cp.Parameter(name="rate") * y),
+    "parameter power .* has no value": lambda: follower(cp.power(y, cp.Parameter(name="power"))),
+    "atom ceil in the follower's objective": lambda: follower(cp.ceil(y)),
+    "lambda_max .* semidefinite": lambda: follower(cp.lambda_max(cp.diag(V)), variable=V),
+    "PSD .* semidefinite": lambda: follower(V[0], cp.diag(V) >> 0, variable=V),
+    "S has the attribute PSD": lambda: follower(0, variable=cp.Variable((2, 2), name="S", PSD=True)),
+    "C has the attribute complex": lambda: follower(0, variable=cp.Variable(name="C", complex=True)),
+    "M has the attribute symmetric": lambda: follower(0, variable=cp.Variable((2, 2), name="M", symmetric=True)),
+    "is complex": lambda: follower(cp.abs(y + 1j)),
+    "abs in the follower's objective.*no exact epigraph": lambda: follower(-cp.abs(y)),
+    "abs in the follower's objective.*nonneg=True": lambda: follower(x * cp.abs(y)),
+    "maximum in the follower's constraint 0": lambda: follower(y, cp.pos(y) == 1),
+    "abs in the leader's objective": lambda: build(x, y, cp.Maximize(cp.abs(y)), y**2),
+    "max in the follower's objective": lambda: follower(cp.abs(cp.max(V)), variable=V),
+    "not a whole cp.Variable": lambda: bl.Follower([V[0]], cp.Minimize(0)),
+    "must be cp.Minimize": lambda: bl.Leader([x], x),
+    "constraint 0 is .* not a cvxpy constraint": lambda: bl.Leader([x], cp.Minimize(x), [[x <= 1]]),
+    "must own a variable": lambda: bl.Follower([], cp.Minimize(0)),
+    "one or more Followers": lambda: bl.Problem(bl.Leader([x], cp.Minimize(x))),
+    "not one of this follower's constraints": lambda: bl.Follower([y], cp.Minimize(y), [y >= 0]).dual(y >= 0),
+    "over the limit": lambda: follower(cp.sum(cp.diag(big := cp.Variable(10_000))), variable=big),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_a_bad_model_names_its_culprit(message):
+    with pytest.raises(bl.ModelError, match=message):
+        BAD[message]().solve()
+    assert x.value is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"timelimit": 3}, "Did you mean 'time_limit'"),
+        ({"method": "relax"}, "Did you mean 'relaxation'"),
+        ({"reformulation": "WDP"}, "Did you mean 'wdp'"),
+        ({"backend": "ipopt"}, "Did you mean 'cyipopt'"),
+        ({"backend": "highs"}, "local NLP solver"),
+        ({"time_limit": -1}, "time_limit must be"),
+        ({"time_limit": float("nan")}, "time_limit must be"),
+        ({"sigma": 1}, "sigma must be"),
+        ({"starts": 0}, "starts must be"),
+        ({"seed": "1"}, "seed must be"),
+        ({"executor": 3}, "executor must be"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises(bl.OptionError, match=message):
+        bard()[0].solve(**options)

@@ -1,0 +1,67 @@
+import cvxpy as cp
+import pytest
+from models import bard, build, example_4_1, scalars
+
+import bilevel_dsl as bl
+
+
+def verify(problem, **values):
+    for variable in (*problem.leader.variables, *problem.followers[0].variables):
+        variable.value = values[variable.name()]
+    return problem.verify()
+
+
+def test_tells_each_kind_of_fault_apart():
+    x, y = scalars((0, 5), (0, 10))
+    problem = build(x, y, x, 2 * y, [y >= x], [x <= 3])
+    assert verify(problem, x=2, y=2).feasible
+    lazy, illegal, greedy = verify(problem, x=2, y=5), verify(problem, x=4, y=4), verify(problem, x=2, y=1.5)
+    assert not (lazy.feasible or illegal.feasible or greedy.feasible)
+    assert (lazy.follower_gap, lazy.infeasibility) == pytest.approx((3, 6))
+    assert illegal.violations == pytest.approx({"leader": 1, "follower": 0})
+    assert (greedy.follower_violation, greedy.infeasibility) == pytest.approx((0.5, 1.5))
+    assert (x.value, y.value) == (2, 1.5)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 3, 1e7])
+@pytest.mark.parametrize("offset", [0, 1e12])
+def test_the_gap_ignores_scale_and_terms_without_y(scale, offset):
+    x, y = scalars((0, 1), (0, 10))
+    problem = build(x, y, x, scale * y + offset * (1 + x), [y >= x])
+    assert verify(problem, x=1, y=1).feasible
+    wrong = verify(problem, x=1, y=1.001)
+    assert not wrong.feasible
+    assert wrong.follower_gap == pytest.approx(1e-3)
+
+
+def test_a_small_term_beside_a_large_one_still_counts():
+    x, y = cp.Variable(name="x"), cp.Variable(2, name="y", bounds=[0, 10])
+    problem = build(x, y, x, 1e6 * y[0] + 1e-2 * y[1])
+    assert not verify(problem, x=0, y=[0, 1]).feasible
+
+
+def test_a_local_minimum_of_a_nonconvex_follower_fails():
+    x, y = scalars((0, 1), (-1, 1.001))
+    problem = build(x, y, x, -(y**2))
+    assert not verify(problem, x=0, y=-1).feasible
+    check = verify(problem, x=0, y=1.001)
+    assert check.feasible and check.proved
+
+
+def test_the_false_point_of_the_literal_wdp_fails():
+    assert verify(example_4_1()[0], x=10, y=2).follower_gap == pytest.approx(2)
+
+
+def test_a_follower_without_an_answer_fails():
+    check = verify(bard()[0], x=0, y=0)
+    assert (check.feasible, check.follower_gap) == (False, float("inf"))
+
+
+def test_a_point_outside_a_domain_fails():
+    x, y = scalars()
+    assert not verify(build(x, y, x, y - cp.log(y)), x=0, y=-1).feasible
+
+
+def test_missing_values_are_named():
+    with pytest.raises(bl.ModelError, match="variable x has no finite value"):
+        bard()[0].verify()
