@@ -62,6 +62,9 @@ class HighsBackend:
         if last is None or last.tolerance != request.tolerance:
             for name in ("primal", "dual", "mip"):
                 highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
+        # After a change of cost alone the basis is still feasible, which suits the primal simplex method.
+        primal = last is not None and last.bounds is request.bounds and last.row_bounds is request.row_bounds
+        highs.setOptionValue("simplex_strategy", 4 if primal and not self._integer else 1)
         self._last = request
         return True
 
@@ -87,6 +90,7 @@ class HighsBackend:
         status = self._run(request)
         if status not in _OUTCOMES and not self._integer:
             highs.clearSolver()  # A basis from other data can be too ill-conditioned to start from.
+            highs.setOptionValue("simplex_strategy", 1)
             status = self._run(request)
         outcome = _OUTCOMES.get(status, Outcome.FAILED)
         if outcome == Outcome.UNBOUNDED and not self._integer:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Symbol, join
+from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
 from bilevel_dsl.ir.program import Variables
 
 _SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
@@ -18,8 +18,19 @@ _KINDS = {"PSD": "semidefinite", "NSD": "semidefinite", "complex": "complex", "i
 def block(name: str, variables: Sequence[Any]) -> Variables:
     parts = [_read(variable) for variable in variables]
     lower, upper, integer = (join(part[i] for part in parts) for i in range(3))
-    symbol = Symbol(name, tuple((variable.name(), variable.shape) for variable in variables))
+    symbol = Symbol(name, tuple(segment for variable in variables for segment in _segments(variable)))
     return Variables(symbol, lower, upper, integer.astype(bool))
+
+
+def _segments(variable: Any) -> list[Segment]:
+    """A vector that was read from a file has a name for each entry."""
+    return [(name, ()) for name in getattr(variable, "entry_names", ())] or [(variable.name(), variable.shape)]
+
+
+def spans(variables: Sequence[Any]) -> list[tuple[Any, slice]]:
+    """Where each variable lies in its level's block."""
+    ends = np.cumsum([variable.size for variable in variables], dtype=int)
+    return [(variable, slice(end - variable.size, end)) for variable, end in zip(variables, ends, strict=True)]
 
 
 def moving_bounds(variable: Any) -> list[tuple[Any, int]]:

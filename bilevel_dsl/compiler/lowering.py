@@ -56,8 +56,8 @@ def lower(leader: Declaration, followers: Sequence[Declaration], stand_ins: Sequ
     boxes: dict[Symbol, Box] = {block.symbol: (block.lower, block.upper) for block in blocks}
     leaves: dict[int, Expression] = {}
     for block, level in zip(blocks, declarations, strict=True):
-        for variable, start in zip(level.variables, block.symbol.offsets, strict=False):
-            leaves[variable.id] = block.symbol.expression[start : start + variable.size]
+        for variable, span in attributes.spans(level.variables):
+            leaves[variable.id] = block.symbol.expression[span]
     parameters: dict[int, tuple[Any, Symbol]] = {}
     baked: list[Any] = []
     renaming: dict[Symbol, Operand] = {}

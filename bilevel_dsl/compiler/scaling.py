@@ -81,11 +81,7 @@ def scale(original: StandardForm, previous: Scaled | None = None) -> Scaled:
 
 def _divide(level: Level, scales: Scales, changes: dict[Symbol, Operand], is_leader: bool) -> Level:
     level = level.substitute(changes) if any(map(level.uses, changes)) else level
-    objective = level.objective
-    if not is_leader:
-        tape = Tape(objective)
-        own = tape.column_degrees(tape.mask([level.symbol])) > 0
-        objective = tape.rebuild({}).transform(keep_entries(tape.outputs, own[tape.outputs.indices]))
+    objective = level.objective if is_leader else Tape(level.objective).varying_part([level.symbol])
     starts = np.cumsum([0, *(block.expression.size for block in level.cones)])
     return replace(
         level,

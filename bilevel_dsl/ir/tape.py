@@ -150,6 +150,17 @@ class Tape:
         """The part of a mask over the columns that belongs to one symbol."""
         return columns[self.symbols[symbol]] if symbol in self.symbols else np.zeros(symbol.size, dtype=bool)
 
+    def slopes(self, symbols: Sequence[Symbol]) -> sp.csr_array:
+        """The outputs' direct coefficients of the given symbols, side by side."""
+        rows = self.outputs.shape[0]
+        parts = [self.outputs[:, self.symbols[s]] if s in self.symbols else sp.csr_array((rows, s.size)) for s in symbols]
+        return sp.hstack(parts, format="csr")
+
+    def varying_part(self, symbols: Collection[Symbol]) -> Expression:
+        """The outputs without the terms that do not depend on the given symbols."""
+        depends = self.column_degrees(self.mask(symbols)) > 0
+        return self.rebuild({}).transform(keep_entries(self.outputs, depends[self.outputs.indices]))
+
     def rebuild(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Expression:
         """Every column as an expression, with symbols replaced and each layer passed through `rewrite`."""
         leaves = [lift(replacements[s]) if s in replacements else s.expression for s in self.symbols]

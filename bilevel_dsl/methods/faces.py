@@ -1,5 +1,6 @@
 """Solves the leader's problem on one face of the followers' optimality conditions, and walks between faces."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +16,16 @@ from bilevel_dsl.reformulations.face import cone_pattern, face_program, slacks
 ZERO = 1e-7
 
 
-class Faces:
-    """A face is a mask `tight` over the rows of g: those rows hold with equality, and the others' u is zero."""
+class FaceBounds:
+    """A face is a mask `tight` over the rows of g: those rows hold with equality, and the others' u is zero.
 
-    def __init__(self, form: StandardForm, program: Program, nlp: str) -> None:
-        self.form, self.program, self.solver = form, program, BestSolver(program, nlp)
-        place = {symbol: part.astype(int) for symbol, part in program.unpack(np.arange(program.size)).items()}
-        nowhere = np.zeros(0, dtype=int)
-        self.multipliers = join(place.get(level.u, nowhere) for level in form.followers).astype(int)
+    The program's first rows are the followers' inequalities. It need not have the multipliers.
+    """
+
+    def __init__(self, form: StandardForm, program: Program) -> None:
+        self.form, self.program = form, program
+        place = defaultdict(lambda: np.zeros(0, dtype=int), program.unpack(np.arange(program.size)))
+        self.multipliers = join(place[level.u] for level in form.followers).astype(int)
         # Each row of g is a row of the program, or a lower or an upper bound of one of its variables.
         kinds, targets, start = [], [], 0
         for level in form.followers:
@@ -32,15 +35,7 @@ class Faces:
             start += count
         self._kinds, self._targets = join(kinds), join(targets).astype(int)
         self.stationarity = slice(start, start + sum(level.symbol.size for level in form.followers))
-        self._integer = join(
-            place.get(level.symbol, nowhere)[level.variables.integer] for level in form.levels if level.symbol in place
-        ).astype(int)
-
-    @classmethod
-    def at(cls, workspace: Workspace, point: Point) -> "Faces":
-        form = workspace.form
-        pattern = cone_pattern(form, point, 1e-4)
-        return workspace.keep(("faces", pattern), lambda: cls(form, face_program(form, pattern), workspace.nlp))
+        self._integer = np.flatnonzero(program.pack({level.symbol: level.variables.integer for level in form.levels}))
 
     def pattern(self, point: Point) -> Array:
         """The rows whose multipliers outweigh their slack."""
@@ -52,45 +47,54 @@ class Faces:
         new_lower, new_upper, low = lower.copy(), upper.copy(), low.copy()
         rows, below, above = (self._targets[tight & (self._kinds == kind)] for kind in (0, -1, 1))
         low[rows], new_upper[below], new_lower[above] = 0.0, lower[below], upper[above]
-        new_upper[self.multipliers[~tight]] = 0.0
+        if len(self.multipliers):
+            new_upper[self.multipliers[~tight]] = 0.0
         if point and len(self._integer):
             new_lower[self._integer] = new_upper[self._integer] = np.round(self.program.pack(point)[self._integer])
         return {"bounds": (new_lower, new_upper), "row_bounds": (low, high)}
 
-    def solve(self, tight: Array, point: Point, **settings: Any) -> Solution:
-        return self.solver.solve(point, tolerance=1e-10, warm=True, **self.limits(tight, point), **settings)
+    def holding(self, answer: Solution) -> Array:
+        """The leader's own multiplier of each row of g. It is negative where the leader would rather be inside."""
+        holding, is_row = np.zeros(len(self._kinds)), self._kinds == 0
+        if answer.multipliers is not None and answer.bound_multipliers is not None:
+            holding[is_row] = answer.multipliers[self._targets[is_row]]
+            holding[~is_row] = self._kinds[~is_row] * answer.bound_multipliers[self._targets[~is_row]]
+        return holding
 
-    def descend(self, tight: Array, point: Point, steps: int, **settings: Any) -> tuple[Point | None, Solution]:
-        """The best point reached, and the last solve. It ends at a strongly stationary point, if at any.
+    def switches(self, tight: Array, slack: Array, answer: Solution) -> Array:
+        """Where a row and its multiplier both vanish, the point lies on two faces. These rows' other face is better."""
+        if answer.point is None or answer.bound_multipliers is None:
+            return np.zeros(len(tight), dtype=bool)
+        both = (answer.point[self.multipliers] <= 10 * ZERO) & (slack <= 10 * ZERO)
+        return both & np.where(tight, self.holding(answer) < -ZERO, answer.bound_multipliers[self.multipliers] > ZERO)
 
-        Where a row and its multiplier both vanish, the point lies on two faces. The leader's own multipliers
-        say whether the other face has better points.
-        """
-        best, value = None, np.inf
+
+class Faces(FaceBounds):
+    """With a solver, for a program from `face_program`."""
+
+    def __init__(self, form: StandardForm, program: Program, nlp: str) -> None:
+        super().__init__(form, program)
+        self.solver = BestSolver(program, nlp)
+
+    @classmethod
+    def at(cls, workspace: Workspace, point: Point) -> "Faces":
+        form = workspace.form
+        pattern = cone_pattern(form, point, 1e-4)
+        return workspace.keep(("faces", pattern), lambda: cls(form, face_program(form, pattern), workspace.nlp))
+
+    def descend(self, point: Point, steps: int, **settings: Any) -> Point | None:
+        """Solves on the face that the point suggests, and on the next while that pays: to strong stationarity."""
+        best, value, tight = None, np.inf, self.pattern(point)
         for _ in range(steps):
-            answer = self.solve(tight, best or point, **settings)
-            if (
-                answer.outcome != Outcome.SOLVED
-                or answer.point is None
-                or answer.value > value - 1e-9 * (1 + abs(answer.value))
-            ):
+            answer = self.solver.solve(best or point, tolerance=1e-10, warm=True, **self.limits(tight, point), **settings)
+            if answer.outcome != Outcome.SOLVED or answer.point is None or answer.value > value - 1e-9 * (1 + abs(answer.value)):
                 break
             best, value = point | self.program.unpack(answer.point), answer.value
-            switches = self._switches(tight, best, answer)
+            switches = self.switches(tight, slacks(self.form, best), answer)
             if not switches.any():
                 break
             tight = tight ^ switches
-        return best, answer
-
-    def _switches(self, tight: Array, point: Point, answer: Solution) -> Array:
-        if answer.point is None or answer.multipliers is None or answer.bound_multipliers is None:
-            return np.zeros(len(tight), dtype=bool)
-        is_row = self._kinds == 0
-        holding = np.zeros(len(tight))
-        holding[is_row] = answer.multipliers[self._targets[is_row]]
-        holding[~is_row] = (self._kinds[~is_row]) * answer.bound_multipliers[self._targets[~is_row]]
-        both = (answer.point[self.multipliers] <= 10 * ZERO) & (slacks(self.form, point) <= 10 * ZERO)
-        return both & np.where(tight, holding < -ZERO, answer.bound_multipliers[self.multipliers] > ZERO)
+        return best
 
 
 def hold_decisions(form: StandardForm, program: Program) -> tuple[Program, Symbol, Symbol]:

@@ -19,10 +19,11 @@ class RunsAway(Exception):
     """Every step improves and none gets shorter: the follower's infimum is not attained."""
 
 
-def polish(equations: Program, point: Point, pairs: int) -> Point | None:
+def polish(equations: Program, point: Point, pairs: int, movable: Array | None = None) -> Point | None:
     """`equations` is from `response_equations`, with `pairs` rows in g. None if the iteration does not settle.
 
-    Complementarity enters as min(u, -g) = 0, so the active set may change on the way.
+    Complementarity enters as min(u, -g) = 0, so the active set may change on the way. If x is among the
+    variables, `movable` marks its entries that may change.
     """
     source, w, p = equations.derivatives, equations.pack(point), equations.parameter_vector(point)
     best, least, stalls, lengths = None, np.inf, 0, []
@@ -42,9 +43,10 @@ def polish(equations: Program, point: Point, pairs: int) -> Point | None:
             best, least = w.copy(), error
         if error == 0 or stalls > 3 or (lengths and lengths[-1] <= 1e-11 * (1 + np.abs(w).max())):
             break
-        kept = np.concatenate([~loose, np.ones(len(w) - pairs, dtype=bool)])
-        step = _least_change(source.jacobian.matrix(entries), rows, kept)
-        w[kept] -= step
+        kept = np.concatenate([~loose, np.ones(len(rows) - pairs, dtype=bool)])
+        free = kept if movable is None else np.concatenate([kept, movable])
+        step = _least_change(source.jacobian.matrix(entries), rows, kept, free)
+        w[free] -= step
         lengths.append(np.abs(step).max(initial=0.0))
     else:
         if not stalls and lengths[-1] > max(0.5 * lengths[_STEPS // 2], 1e-4):
@@ -55,20 +57,20 @@ def polish(equations: Program, point: Point, pairs: int) -> Point | None:
     return point | equations.unpack(best)
 
 
-def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array) -> Array:
-    """The shortest step that best solves the kept equations in the kept unknowns. Ties make them singular.
+def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array, free: Array) -> Array:
+    """The shortest step in the free unknowns that best solves the kept equations. Ties make them singular.
 
     Rows are scaled to unit size, which keeps the vanishing curvature of a flat follower visible.
     """
-    size = int(kept.sum())
-    if size <= _DENSE and len(kept) <= 10 * _DENSE:
-        dense = jacobian.toarray()[np.ix_(kept, kept)]
+    size = int(free.sum())
+    if size <= _DENSE and len(free) <= 10 * _DENSE:
+        dense = jacobian.toarray()[np.ix_(kept, free)]
         scale = _reciprocal(np.abs(dense).max(axis=1, initial=0.0))
         return np.linalg.lstsq(scale[:, None] * dense, scale * residual[kept], rcond=1e-10)[0]
-    matrix = jacobian[:, kept].tocsr()[kept]
+    matrix = jacobian[:, free].tocsr()[kept]
     scale = _reciprocal(abs(matrix).max(axis=1).toarray().ravel())
-    matrix, shift = sp.diags_array(scale) @ matrix, 1e-7 * sp.eye_array(size)
-    system = sp.block_array([[shift, matrix.T], [matrix, -shift]], format="csc")
+    matrix = sp.diags_array(scale) @ matrix
+    system = sp.block_array([[1e-7 * sp.eye_array(size), matrix.T], [matrix, -1e-7 * sp.eye_array(len(scale))]], format="csc")
     try:
         return splu(system).solve(np.concatenate([np.zeros(size), scale * residual[kept]]))[:size]
     except RuntimeError:

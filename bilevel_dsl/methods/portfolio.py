@@ -9,13 +9,11 @@ from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import default_nlp
 from bilevel_dsl.methods.budget import Budget
 from bilevel_dsl.methods.options import Options
-from bilevel_dsl.methods.proof.method import GlobalMethod
-from bilevel_dsl.methods.relaxation import direct, relaxation
 from bilevel_dsl.methods.result import Result, Status
 from bilevel_dsl.methods.run import Run
+from bilevel_dsl.methods.schedule import PROOF_SECONDS, carry_out
+from bilevel_dsl.methods.search.method import obstacle
 from bilevel_dsl.methods.workspace import Workspace
-
-PROOF_SECONDS = 10.0
 
 
 def solve(workspace: Workspace, options: Options, budget: Budget, given: Point) -> tuple[Result, Point | None, bool]:
@@ -23,7 +21,7 @@ def solve(workspace: Workspace, options: Options, budget: Budget, given: Point) 
     workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
     run = Run(workspace, _suited(workspace, options), budget)
     with budget.catching_interrupts():
-        _dispatch(run, workspace.scaled.convert(given))
+        carry_out(run, workspace.scaled.convert(given))
         _last_proof(run)
     point, has_multipliers = _with_multipliers(run)
     return _result(run, point), point and workspace.scaled.restore(point), has_multipliers
@@ -38,9 +36,11 @@ def _suited(workspace: Workspace, options: Options) -> Options:
             f"The variable {level.symbol.label(int(level.variables.integer.argmax()))} is integer, which "
             f"method={options.method!r} would ignore. Use method='auto' or 'global'."
         )
+    if options.method == "search" and (reason := obstacle(workspace)):
+        raise OptionError(f"method='search' does not suit this model: {reason}. Use method='auto' or 'relaxation'.")
     if chosen in justified or options.method == "global" or form.has_integer_follower:
         return options
-    reason = next(
+    first = next(
         r
         for proof in workspace.analysis.proofs
         if chosen not in proof.justifies
@@ -48,7 +48,7 @@ def _suited(workspace: Workspace, options: Options) -> Options:
         if r.rung in (None, "pseudoconvex")
     )
     message = (
-        f"{chosen.upper()} is not justified for this model ({reason.follower}, {reason.function}: {reason.detail})."
+        f"{chosen.upper()} is not justified for this model ({first.follower}, {first.function}: {first.detail})."
     )
     if justified:
         other = "mdp" if "mdp" in justified else min(justified)
@@ -59,18 +59,6 @@ def _suited(workspace: Workspace, options: Options) -> Options:
         options = replace(options, reformulation=other) if options.method == "auto" else options
     warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=4)
     return options
-
-
-def _dispatch(run: Run, given: Point) -> None:
-    method = run.options.method
-    if method != "global" and not run.form.has_integers:
-        for number in range(run.options.starts or 1):
-            if run.finished:
-                break
-            (direct if run.options.method == "direct" else relaxation)(run, number, given)
-    if method in ("auto", "global") and not run.finished:
-        with run.budget.at_most(math.inf if run.budget.limited or method == "global" else PROOF_SECONDS):
-            GlobalMethod(run).advance()
 
 
 def _last_proof(run: Run) -> None:
@@ -120,6 +108,7 @@ def _result(run: Run, point: Point | None) -> Result:
         termination = "proved optimal"
     elif status not in (Status.INFEASIBLE, Status.UNBOUNDED) and budget.spent:
         termination = "interrupted" if budget.interrupted else "time limit reached"
+    termination += f"; {run.lost} of the starts were lost with their workers" * bool(run.lost)
     ray = run.ray and {name: v for level in run.form.levels for name, v in level.named(run.ray[level.symbol]).items()}
     return Result(
         status=status,

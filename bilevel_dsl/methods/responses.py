@@ -1,13 +1,16 @@
 """From a rough point of any method to exact candidates at the same x."""
 
+from functools import partial
+
 import numpy as np
 
-from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.methods.polish import RunsAway, polish
 from bilevel_dsl.methods.verification import Referee
 from bilevel_dsl.reformulations.face import cone_pattern, response_equations
 
 _SWEEPS = 30
+_HAIR = 1e-6
 
 
 class Responder:
@@ -58,13 +61,24 @@ class Responder:
             return None
         return polished and self.admissible(polished)
 
-    def _polish(self, point: Point) -> Point | None:
-        form = self._form
+    def nudged(self, point: Point) -> Point | None:
+        """Like `polished`, but x may move by a hair: a tie often exists at one exact x only."""
+        leader = self._form.leader
+        x, (lower, upper) = point[leader.symbol], self._workspace.analysis.boxes[leader.symbol]
+        x = np.where(x - lower <= _HAIR, lower, np.where(upper - x <= _HAIR, upper, x))
+        try:
+            nudged = self._polish(point | {leader.symbol: x}, (lower < x) & (x < upper) & ~leader.variables.integer)
+        except RunsAway:
+            return None
+        return self.admissible(nudged) if nudged and np.allclose(nudged[leader.symbol], x, rtol=0, atol=_HAIR) else None
+
+    def _polish(self, point: Point, movable: Array | None = None) -> Point | None:
+        form, with_x = self._form, movable is not None
         if form.has_integer_follower or (self.is_sharp and not form.is_game):
             return None
         for pattern in dict.fromkeys(cone_pattern(form, point, threshold) for threshold in (1e-4, 1e-7)):
-            equations = self._workspace.keep(("equations", pattern), lambda: response_equations(form, pattern))  # noqa: B023
-            polished = polish(equations, point, sum(level.u.size for level in form.followers))
+            equations = self._workspace.keep(("equations", pattern, with_x), partial(response_equations, form, pattern, with_x))
+            polished = polish(equations, point, sum(level.u.size for level in form.followers), movable)
             if polished and (not pattern or all(f.conditions.error(polished) <= 1e-8 for f in self._referee.followers)):
                 return polished
         return None

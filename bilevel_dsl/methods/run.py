@@ -22,6 +22,7 @@ from bilevel_dsl.methods.workspace import Workspace
 # Beyond this, rounding swamps the tolerances, and a point is more likely a sign of divergence than an answer.
 _LARGEST = 1e13
 _PATIENCE = 2.0
+_FACES = 6
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Run:
         self.infeasible = False
         self.ray: Point | None = None
         self.termination = ""
+        self.lost = 0  # Starts whose worker failed.
         self.history: list[Iteration] = []
         self.patience: float | None = None
         """The time for each global solve of a follower. By default it is short, and none once one has run out."""
@@ -105,7 +107,7 @@ class Run:
     def settle(self, rough: Point, ties: bool = True) -> Point | None:
         """Offers the exact responses at the rough point's x, the leader's favourite first, and returns one of them."""
         rough = self.responder.admissible(rough)
-        response = None
+        response, convex = None, all(proof.convex for proof in self.workspace.analysis.proofs)
         for _ in range(2):  # A global solve during verification may turn up a better response.
             try:
                 previous, response = response, self.responder.respond(rough)
@@ -117,7 +119,8 @@ class Run:
                 and all(np.array_equal(response[f.symbol], previous[f.symbol]) for f in self.form.followers)
             ):
                 break
-            exact = [point for point in (response, self.responder.polished(rough)) if point]
+            nudged = self.responder.nudged(rough) if ties and not convex else None
+            exact = [point for point in (response, self.responder.polished(rough), nudged) if point]
             if (ties or self.responder.is_sharp) and response:
                 tied = best_response(self.workspace, response, **self.budget.verifying())
                 if tied and (self.objective(tied) < self.objective(response) or not self.referee.holds(response)):
@@ -129,7 +132,7 @@ class Run:
             missed = [point for point in exact if not self.referee.holds(point)]
             if (sharp or any(self._is_near(rough, point) for point in missed)) and self.offer(rough):
                 break
-            if all(proof.convex for proof in self.workspace.analysis.proofs):
+            if convex:
                 break
         return response
 
@@ -140,10 +143,9 @@ class Run:
     def _is_near(self, point: Point, other: Point) -> bool:
         return all(np.allclose(point[f.symbol], other[f.symbol], rtol=1e-5, atol=1e-5) for f in self.form.followers)
 
-    def finish(self, rough: Point, steps: int = 6) -> Point | None:
+    def finish(self, rough: Point) -> Point | None:
         """Solves exactly on the face that the rough point suggests, walks on while that pays, and settles there."""
-        faces = Faces.at(self.workspace, rough)
-        point, _ = faces.descend(faces.pattern(rough), rough, steps, **self.budget.searching())
+        point = Faces.at(self.workspace, rough).descend(rough, _FACES, **self.budget.searching())
         if point:
             self.settle(point)
         return point

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_dsl.compiler.attributes import spans
 from bilevel_dsl.compiler.lowering import Lowered
 from bilevel_dsl.compiler.walk import flat
 from bilevel_dsl.errors import ModelError
@@ -18,8 +19,8 @@ class Values:
 
     def _variables(self) -> Iterator[tuple[Any, Symbol, Array]]:
         for declared, level in zip((self._leader, *self._followers), self._lowered.form.levels, strict=True):
-            for variable, start in zip(declared.variables, level.symbol.offsets, strict=False):
-                yield variable, level.symbol, start + np.arange(variable.size)
+            for variable, span in spans(declared.variables):
+                yield variable, level.symbol, np.arange(span.start, span.stop)
 
     def _stand_ins(self) -> Iterator[tuple[Any, Symbol, Array]]:
         for follower, duals in zip(self._followers, self._lowered.duals, strict=True):

@@ -18,6 +18,8 @@ from bilevel_dsl.reformulations.parts import Block, assemble, continuous, high_p
 _TOLERANCE = 1e-7
 _FIRST_NODES = 200
 _PROBES = 12
+# The share of its first gap that a proof may have left after a trial of a quarter of its time.
+_PROMISE = 0.45
 _REPORT_SECONDS = 1.0
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR = 1e8
@@ -35,11 +37,16 @@ class GlobalMethod:
         self._nodes = _FIRST_NODES if self.needs_cuts else None
         self._reported, self._cuts, self._probes = run.budget.elapsed, 0, 0
         self._open_below = self._relaxation_is_unbounded()
+        self._trial_ends, self._first_gap = math.inf, math.inf
         self.stuck = False
 
-    def advance(self) -> None:
-        """Works until the question is settled, the budget is spent, or nothing more can be done."""
+    def advance(self, trial: float = math.inf) -> None:
+        """Works until the question is settled, the budget is spent, or nothing more can be done.
+
+        It also gives up after `trial` seconds if there is an incumbent and the gap is not closing fast enough.
+        """
         run = self._run
+        self._trial_ends = run.budget.elapsed + trial
         try:
             while not (run.finished or self.stuck):
                 run.patience = max(run.budget.remaining, 0.1) / 2 if run.budget.remaining < math.inf else 60.0
@@ -98,7 +105,7 @@ class GlobalMethod:
             gap=slack,
             nodes=self._nodes,
             progress=self._report,
-            **run.budget.searching(),
+            **run.budget.searching() | {"interrupted": lambda: run.budget.interrupted or self.stuck},
         )
         if answer.outcome == Outcome.INFEASIBLE and run.value == math.inf:
             self._declare_infeasible()
@@ -109,7 +116,7 @@ class GlobalMethod:
         if not (far and program.features - {"pairs", "integer"}):
             self._raise_bound(min(answer.bound, before - slack))
         run.log("global", note=f"{self._cuts} cuts" if self._cuts else "")
-        if run.finished or cut:
+        if run.finished or cut or self.stuck:
             return
         if answer.outcome == Outcome.STOPPED and self._nodes:
             self._nodes *= 5
@@ -181,6 +188,12 @@ class GlobalMethod:
 
     def _report(self, value: float, bound: float) -> None:
         run = self._run
+        gap = run.gap_to(bound)
+        self._first_gap = gap if self._first_gap == math.inf else self._first_gap
+        if run.budget.elapsed > self._trial_ends:
+            self._trial_ends = math.inf
+            if run.value < math.inf and gap > max(_PROMISE * self._first_gap, 0.05):
+                self._give_up("a proof is out of reach in the time given")
         if run.budget.elapsed > self._reported + _REPORT_SECONDS:
             self._reported, kept = run.budget.elapsed, run.bound
             run.bound = max(kept, bound)

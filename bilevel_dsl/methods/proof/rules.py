@@ -30,12 +30,7 @@ class Rules:
         others = [other.variables for other in form.levels if other is not level]
         self._binary = join(block.integer & (block.lower == 0) & (block.upper == 1) for block in others) > 0
         self._affine = self._rows.degrees([level.symbol, *self._cutter.given]) <= 1
-        self._on_y, self._on_x = self._slopes([level.symbol]), self._slopes(self._cutter.given)
-
-    def _slopes(self, symbols: list[Symbol]) -> sp.csr_array:
-        outputs, places = self._rows.outputs, self._rows.symbols
-        parts = [outputs[:, places[s]] if s in places else sp.csr_array((outputs.shape[0], s.size)) for s in symbols]
-        return sp.hstack(parts, format="csr")
+        self._on_y, self._on_x = self._rows.slopes([level.symbol]), self._rows.slopes(self._cutter.given)
 
     def cuts(self, point: Point, response: Array, budget: Budget) -> list[Cut]:
         """Cuts that remove the point, at whose x the response is better than its own y."""

@@ -1,0 +1,1 @@
+"""A search over faces for linear and convex quadratic followers, made of warm-started LPs."""

@@ -1,0 +1,128 @@
+"""Simulated annealing over faces: kick the current point, land on a face, and keep it if it is not much worse."""
+
+import math
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.methods import starts
+from bilevel_dsl.methods.proof.rays import find_ray
+from bilevel_dsl.methods.run import Run
+from bilevel_dsl.methods.search.joint import Joint
+from bilevel_dsl.methods.search.separate import Separate
+from bilevel_dsl.methods.search.terrain import TOLERANCE, Kick, Spot, Terrain, Unbounded
+from bilevel_dsl.methods.workspace import Workspace
+from bilevel_dsl.reformulations.mpec import stationarity
+
+
+def obstacle(workspace: Workspace) -> str | None:
+    """Why the search does not suit the model, if it does not."""
+    form = workspace.form.fixed
+    for level in form.levels:
+        if level.cones or level.tape.degrees(list(level.tape.symbols))[1:].max(initial=0) > 1:
+            return f"the {level.name}'s constraints are not linear"
+    for level, proof in zip(form.followers, workspace.analysis.proofs, strict=True):
+        slope = Tape(stationarity(level).expression)
+        if not proof.convex or slope.degrees(list(slope.symbols)).max() > 1:
+            return f"the {level.name}'s objective is neither linear nor convex quadratic"
+    return None
+
+
+def pair_count(form: StandardForm) -> int:
+    return sum(level.u.size for level in form.followers)
+
+
+def search(run: Run, number: int, given: Point, patience: float | None = None) -> None:
+    """One chain. It ends when `patience` kicks in a row find nothing better, or with its time or its work."""
+    form, random = run.form.fixed, starts.generator(run, number)
+    constant_costs = all(level.tape.degrees(list(level.tape.symbols))[0] <= 1 for level in form.followers)
+    steps = Separate(run) if constant_costs and not form.uses_multipliers else Joint(run)
+    size = pair_count(form)
+    work = math.inf if run.budget.limited else np.clip(3e9 / (1 + steps.terrain.program.tape.outputs.nnz) ** 2, 10, 300)
+    try:
+        _Chain(run, steps, number, random).anneal(given, work, 5 + 20 * size if patience is None else patience)
+    except Unbounded as face:
+        run.settle(steps.terrain.program.unpack(face.args[0]))
+        if run.incumbent:
+            find_ray(run, run.incumbent.point)
+
+
+class _Chain:
+    def __init__(self, run: Run, steps: Separate | Joint, number: int, random: np.random.Generator) -> None:
+        self._run, self._steps, self._number, self._random = run, steps, number, random
+        self._terrain: Terrain = steps.terrain
+        self._best = math.inf
+        self._pull = self._weight = 1.0
+
+    def anneal(self, given: Point, work: float, patience: float) -> None:
+        run, random = self._run, self._random
+        start = starts.answered(run, starts.target(run, self._number, given))
+        first = self._steps.first(start)
+        if first is None:
+            return
+        vector, u = first
+        # Penalties and tilts are measured against the sizes of the leader's and the followers' costs.
+        self._pull = _typical(self._terrain.slope(vector), self._terrain.slope(self._terrain.program.pack(start) + 1.0))
+        self._weight = self._pull / _typical(join(follower.conditions.slope(start) for follower in run.referee.followers))
+        own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
+        tilt = 0.0 if self._number == 0 else self._pull * random.normal(size=len(vector)) * self._tiltable()
+        openings = [Kick(vector, u, 0.05 * self._weight, tilt), Kick(*own, 1e3 * self._weight)]
+        spots = [self._try(kick, None) for kick in openings]
+        current = min(filter(None, spots), key=lambda spot: spot.value, default=None)
+        kicks = stalls = 0
+        changes: list[float] = []
+        while kicks < work and stalls < patience and not run.finished:
+            best = self._best
+            kick = self._kick(current.vector, current.u) if current else self._kick(vector, u)
+            spot = self._try(kick, current and current.u > TOLERANCE)
+            kicks, stalls = kicks + 1, 0 if self._best < best else stalls + 1
+            if spot and current and abs(spot.value - current.value) > 1e-9:
+                changes = [*changes[-49:], abs(spot.value - current.value)]
+            if spot and (not current or spot.value < current.value + P["temp"] * np.median(changes or [0.0]) * random.exponential()):
+                current = spot
+        run.log("search", start=self._number, note=f"{kicks} kicks")
+
+    def _try(self, kick: Kick, known: Array | None) -> Spot | None:
+        run, spot = self._run, self._steps.land(kick, known)
+        if spot and spot.value < self._best - 1e-7 * (1 + abs(spot.value)):
+            self._best = spot.value
+            point, before = run.responder.admissible(spot.point), run.value
+            if spot.value < run.value and not (self._terrain.is_linear and run.offer(point)):
+                run.settle(point)
+                if not self._terrain.is_exact:
+                    run.finish(point)
+            if run.value < before:
+                run.log("search", start=self._number, value=run.workspace.scaled.value(spot.value))
+        return spot
+
+    def _tiltable(self) -> Array:
+        """The decisions of all levels. A tilt on a multiplier would mostly make the step unbounded."""
+        return self._terrain.program.pack({level.symbol: 1.0 * (np.arange(level.symbol.size) < level.visible) for level in self._run.form.levels})
+
+    def _kick(self, vector: Array, u: Array) -> Kick:
+        """Tilts the cost of a few variables, or pushes a few tight rows loose, or forces a few multipliers up."""
+        random, terrain = self._random, self._terrain
+        count, move = random.integers(1, P["k"] + 1), random.choice(list(P["mode"])) if len(u) else "c"
+        penalty = self._weight * np.exp(random.uniform(*np.log(P["rho"])))
+        tilt, floors = np.zeros(len(vector)), None
+        tight, loose = np.flatnonzero(u > TOLERANCE), np.flatnonzero(u <= TOLERANCE)
+        if move == "u" and len(loose):
+            floors = np.zeros(len(u))
+            floors[random.choice(loose, count)] = P["noise"] * self._pull / self._weight * np.exp(random.uniform(0, 3, count)) * 2
+        elif move == "s" and len(tight):
+            rows, push = random.choice(tight, count), np.zeros(len(u))
+            push[rows] = penalty * u[rows] + P["noise"] * 0.6 * self._pull * random.random(count)
+            tilt = terrain.transposed @ push
+        else:
+            tilt[random.choice(np.flatnonzero(self._tiltable()), count)] = 2 * P["noise"] * self._pull * random.normal(size=count)
+        return Kick(vector, u, penalty, tilt, P["grow"], random.choice(P["sp"]), floors)
+
+
+P = dict(temp=1.0, k=8, mode="uusc", rho=(0.3, 5), noise=6, grow=1.7, sp=(2, 3, 4))
+
+
+def _typical(*vectors: Array) -> float:
+    sizes = np.abs(join(vectors))
+    return float(sizes[sizes > 1e-9].mean()) if (sizes > 1e-9).any() else 1.0

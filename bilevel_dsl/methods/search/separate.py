@@ -1,0 +1,83 @@
+"""Steps for followers whose costs are constants, so that their multipliers lie in a polyhedron of their own.
+
+The duality gap u's is penalised, and the LP in (x, y) alternates with the LP in u as the penalty rises: the penalty
+alternating direction method of Kleinert and Schmidt (2021).
+"""
+
+import numpy as np
+
+from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.expression import Array, Point, join, lift, stack
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.methods.run import Run
+from bilevel_dsl.methods.search.terrain import TOLERANCE, Kick, Spot, Terrain
+from bilevel_dsl.reformulations.mpec import stationarity
+from bilevel_dsl.reformulations.parts import assemble
+
+_STEPS, _FADE = 80, 0.8
+
+
+class Separate:
+    def __init__(self, run: Run) -> None:
+        form = run.form.fixed
+        blocks = [Constraints("inequalities", stack(level.inequalities for level in form.followers))]
+        blocks += [*(level.constraints[1] for level in form.followers), *form.leader.constraints]
+        variables = [level.variables for level in form.levels]
+        self.terrain = Terrain(run, assemble("the search", form.leader.objective, [*variables, *blocks], {}))
+        duals = [*(Variables.of(level.u, 0.0) for level in form.followers), *(Variables.of(level.v) for level in form.followers)]
+        self._dual = Program("the multipliers", lift(0.0), tuple(duals), tuple(map(stationarity, form.followers)))
+        self._solver, self._run = Solver(self._dual, "highs"), run
+        self._count = sum(level.u.size for level in form.followers)
+        self._free = np.zeros(self._dual.size - self._count)
+
+    def _multipliers(self, prices: Array, lower: Array | None = None, upper: Array | None = None) -> Array | None:
+        """The multipliers that cost least at the given price for each u, within bounds on u."""
+        bounds = self._dual.bounds
+        if lower is not None or upper is not None:
+            low, high = (side if own is None else join([own, side[self._count :]]) for own, side in zip((lower, upper), bounds, strict=True))
+            bounds = low, high
+        answer = self._solver.solve(cost=join([prices, self._free]), bounds=bounds, tolerance=TOLERANCE, **self._run.budget.searching())
+        return answer.point if answer.outcome == Outcome.SOLVED else None
+
+    def first(self, point: Point) -> tuple[Array, Array] | None:
+        """A vector and multipliers to start from, which need not be complementary."""
+        vector = self.terrain.lower(self.terrain.program.pack(point), 0.0)
+        duals = None if vector is None else self._multipliers(self.terrain.slack(vector))
+        return None if vector is None or duals is None else (vector, duals[: self._count])
+
+    def land(self, kick: Kick, known: Array | None) -> Spot | None:
+        """Where the kick leads, unless that is the face `known`."""
+        terrain, vector, u = self.terrain, kick.vector, kick.u
+        penalty, tilt = kick.penalty, kick.tilt
+        if kick.floors is not None:
+            forced = self._multipliers(terrain.slack(vector), lower=kick.floors)
+            u = u if forced is None else forced[: self._count]
+        for _ in range(_STEPS):
+            moved = terrain.lower(vector, tilt - penalty * (terrain.transposed @ u))
+            duals = None if moved is None else self._multipliers((slack := terrain.slack(moved)) ** kick.sharpness)
+            if moved is None or duals is None:
+                return None
+            vector, u = moved, duals[: self._count]
+            if u @ slack <= 1e-7:
+                return None if np.array_equal(u > TOLERANCE, known) else self._descend(vector, duals)
+            penalty, tilt = penalty * kick.growth, tilt * _FADE
+        return None
+
+    def _descend(self, vector: Array, duals: Array) -> Spot | None:
+        """Solves on the face of the multipliers, then looks for others that free the rows the leader wants to leave."""
+        terrain, best = self.terrain, None
+        while True:
+            tight = duals[: self._count] > TOLERANCE
+            answer = terrain.on_face(tight, vector)
+            if answer.outcome != Outcome.SOLVED or answer.point is None:
+                return best
+            vector, value = answer.point, terrain.value(answer.point)
+            if best and value > best.value - 1e-9 * (1 + abs(value)):
+                return best
+            best = Spot(value, vector, duals[: self._count], terrain.program.unpack(vector) | self._dual.unpack(duals))
+            leaving = np.maximum(-terrain.faces.holding(answer), 0.0) * tight
+            other = self._multipliers(leaving, upper=np.where(terrain.slack(vector) <= 1e-8, np.inf, 0.0))
+            if other is None or not ((leaving > TOLERANCE) & (other[: self._count] <= TOLERANCE)).any():
+                return best
+            duals = other

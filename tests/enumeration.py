@@ -1,0 +1,33 @@
+"""Reference answers for small problems, by brute force and without the product."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import linprog
+
+
+def by_active_sets(data):
+    """The optimum of `models.random_linear`: the best LP over all choices of the rows that may have a multiplier."""
+    (count, n), m = data["A"].shape, len(data["d"])
+    on_y = np.vstack([data["B"], np.eye(m), -np.eye(m)])
+    rows = np.hstack([np.vstack([data["A"], np.zeros((2 * m, n))]), on_y, np.zeros((len(on_y), len(on_y)))])
+    limits = np.concatenate([data["b"], np.full(2 * m, 2.0)])
+    stationarity = np.hstack([np.zeros((m, n)), data["q"] * np.eye(m), on_y.T])
+    cost, best = np.concatenate([data["c"], data["e"], np.zeros(len(on_y))]), np.inf
+    for size in range(m + 1):  # By Caratheodory, m multipliers are enough.
+        for chosen in map(list, itertools.combinations(range(count + 2 * m), size)):
+            bounds = [(-2, 2)] * (n + m) + [(0, None if i in chosen else 0) for i in range(len(on_y))]
+            equal = np.vstack([stationarity, rows[chosen]]), np.concatenate([-data["d"], limits[chosen]])
+            answer = linprog(cost, rows, limits, *equal, bounds=bounds)
+            best = min(best, answer.fun if answer.status == 0 else np.inf)
+    return best
+
+
+def by_points(xs, ys, leader, follower, allowed, accepted=lambda x, y: True):
+    """The optimistic optimum over finite sets; infinite if no point is bilevel feasible."""
+    best = np.inf
+    for x in map(np.array, xs):
+        options = [y for y in map(np.array, ys) if allowed(x, y)]
+        least = min((follower(x, y) for y in options), default=np.inf)
+        best = min([best, *(leader(x, y) for y in options if follower(x, y) <= least + 1e-9 and accepted(x, y))])
+    return best
