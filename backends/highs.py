@@ -62,8 +62,8 @@ class HighsBackend:
         if last is None or last.tolerance != request.tolerance:
             for name in ("primal", "dual", "mip"):
                 highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
-        # After a change of cost alone the basis is still feasible, which suits the primal simplex method.
-        primal = last is not None and last.bounds is request.bounds and last.row_bounds is request.row_bounds
+        # A new cost leaves the basis feasible and new bounds leave it optimal, so each suits one simplex method.
+        primal = last is not None and last.cost is not request.cost
         highs.setOptionValue("simplex_strategy", 4 if primal and not self._integer else 1)
         self._last = request
         return True

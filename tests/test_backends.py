@@ -64,7 +64,7 @@ CASES = {
 def test_solves_what_it_claims_and_refuses_the_rest(backend, case, capfd):
     build, point, value = CASES[case]
     problem, features = build(), registry.load(backend).features
-    smoothed = {"cones", "pairs"} if "nonlinear" in features else set()
+    smoothed = {"cones"} if "nonlinear" in features else set()
     if problem.features - features - smoothed:
         with pytest.raises(bl.BackendError, match=backend):
             Solver(problem, backend)

@@ -77,7 +77,9 @@ def test_knapsack_interdiction():
     problem = build(x, y, profit @ y, cp.Maximize(profit @ y), [weight @ y <= 50, y <= 1 - x], [price @ x <= 35])
     grid = list(itertools.product((0, 1), repeat=7))
     affordable = [x for x in grid if price @ x <= 35]
-    expected = by_points(affordable, grid, lambda x, y: profit @ y, lambda x, y: -profit @ y, lambda x, y: weight @ y <= 50 and not x @ y)
+    expected = by_points(
+        affordable, grid, lambda x, y: profit @ y, lambda x, y: -profit @ y, lambda x, y: weight @ y <= 50 and not x @ y
+    )
     assert_optimal(problem.solve(), expected)
 
 
@@ -184,7 +186,9 @@ def test_a_nonlinear_unbounded_problem_is_never_optimal():
     assert build(x, y, -cp.log(y), y, [y >= x]).solve(time_limit=3).status == "feasible"
 
 
-@pytest.mark.parametrize("answer", [Solution(Outcome.FAILED, message="LP error"), Solution(Outcome.STOPPED, bound=99.0)])
+@pytest.mark.parametrize(
+    "answer", [Solution(Outcome.FAILED, message="LP error"), Solution(Outcome.UNBOUNDED)]
+)
 def test_the_best_point_survives_a_failing_solver(monkeypatch, answer):
     monkeypatch.setattr(ScipBackend, "solve", lambda self, request: answer)
     result = models.bard()[0].solve(time_limit=2)

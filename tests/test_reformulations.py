@@ -78,7 +78,7 @@ def test_stationarity_of_example_4_2():
 
 
 @pytest.mark.parametrize(
-    ("slopes", "kind"), [((-1, 2), "S"), ((0, -1), "M"), ((1, -2), "C"), ((1, 0), "M"), ((1, 1), "W")]
+    ("slopes", "kind"), [((-1, 2), "S"), ((0, -1), "M"), ((1, -2), "C"), ((1, -1), "M"), ((1, 1), "W")]
 )
 def test_kinds_of_stationarity(slopes, kind):
     """With y = max(x, 0) and u = y - x, the cost a x + b y is (a + b) y - a u: those are the pair's multipliers."""

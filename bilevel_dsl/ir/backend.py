@@ -94,7 +94,10 @@ class Backend(Protocol):
     """A solver prepared for one program, and then called many times."""
 
     features: ClassVar[frozenset[str]]
-    """Those of `Program.features` that it takes. Cones and pairs are smoothed for a `nonlinear` one without them."""
+    """Those of `Program.features` that it takes; also `global` if it proves bounds, and `cost` (see `Request`).
+
+    A local `nonlinear` backend is handed cones as smooth rows.
+    """
 
     def __init__(self, program: Program) -> None: ...
 

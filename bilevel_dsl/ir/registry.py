@@ -58,7 +58,7 @@ class Solver:
         self._request = Request.of(program)
         backend = load(name)
         local = "nonlinear" in backend.features and "global" not in backend.features
-        missing = program.features - backend.features - ({"cones", "pairs", "quadratic"} if local else set())
+        missing = program.features - backend.features - ({"cones", "quadratic"} if local else set())
         if missing:
             raise BackendError(
                 f"The backend {name!r} cannot take {program.name}: it lacks {', '.join(sorted(missing))}."

@@ -1,11 +1,11 @@
-"""Any continuous program in the form that a local NLP solver takes."""
+"""A continuous program without pairs, in the form that a local NLP solver takes."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bilevel_dsl.ir.backend import Backend, Request, Solution
-from bilevel_dsl.ir.expression import Array, Expression, Symbol, join, stack
+from bilevel_dsl.ir.expression import Array, Expression, Symbol, join
 from bilevel_dsl.ir.intervals import column_ranges, row_ranges
 from bilevel_dsl.ir.operations import needs_nonnegative
 from bilevel_dsl.ir.program import Constraints, Program, Variables
@@ -18,8 +18,7 @@ class Smoothed:
     """Wraps a backend, and answers in terms of the original program.
 
     Solvers keep bounds at every iterate but rows only in the limit. So the entries of cones, and arguments that
-    could leave their atom's domain, become bounded variables tied to their expressions by equalities. The pairs
-    become signs and one row, `left'right <= 0`.
+    could leave their atom's domain, become bounded variables tied to their expressions by equalities.
     """
 
     def __init__(self, program: Program, backend: type[Backend]) -> None:
@@ -45,7 +44,7 @@ class Smoothed:
                 rows = (row_ranges(layer.arguments[0], columns)[0] < 0) & row_any(layer.arguments[0], varies)
                 if rows.any():
                     risky[layer.start] = np.flatnonzero(rows)
-        if not (risky or program.cones or program.pairs):
+        if not (risky or program.cones):
             return program
 
         def guard(layer: Layer, arguments: list[Expression]) -> Expression:
@@ -61,12 +60,8 @@ class Smoothed:
             entries = self._lift(cones.expression, cones.signed)
             rows.append(Constraints(cones.name, cones.expression - entries, True))
             extra.append(Constraints(cones.name, replace(cones, expression=entries).smooth_rows()))
-        if program.pairs:
-            left, right = stack(pair.left for pair in program.pairs), stack(pair.right for pair in program.pairs)
-            rows.append(Constraints("sides", stack([left, right])))
-            extra.append(Constraints("complementarity", left.dot(right)))
         variables = (*program.variables, *(block for block, _ in self._lifted))
-        return replace(program, variables=variables, constraints=(*rows, *extra), cones=(), pairs=())
+        return replace(program, variables=variables, constraints=(*rows, *extra), cones=())
 
     def solve(self, request: Request) -> Solution:
         original, program = self._original, self._program
@@ -82,7 +77,7 @@ class Smoothed:
         low, high = (
             join([own, all_[count:]]) for own, all_ in zip(request.row_bounds, program.row_bounds, strict=True)
         )
-        cones = slice(original.constraint_count, count - 2 * original.pair_count)
+        cones = slice(original.constraint_count, count)
         low[cones] = high[cones] = 0.0
         answer = self._backend.solve(
             replace(request, start=program.pack(point), bounds=(lower, upper), row_bounds=(low, high))

@@ -153,7 +153,9 @@ class Tape:
     def slopes(self, symbols: Sequence[Symbol]) -> sp.csr_array:
         """The outputs' direct coefficients of the given symbols, side by side."""
         rows = self.outputs.shape[0]
-        parts = [self.outputs[:, self.symbols[s]] if s in self.symbols else sp.csr_array((rows, s.size)) for s in symbols]
+        parts = [
+            self.outputs[:, self.symbols[s]] if s in self.symbols else sp.csr_array((rows, s.size)) for s in symbols
+        ]
         return sp.hstack(parts, format="csr")
 
     def varying_part(self, symbols: Collection[Symbol]) -> Expression:

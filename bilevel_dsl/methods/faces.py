@@ -86,8 +86,14 @@ class Faces(FaceBounds):
         """Solves on the face that the point suggests, and on the next while that pays: to strong stationarity."""
         best, value, tight = None, np.inf, self.pattern(point)
         for _ in range(steps):
-            answer = self.solver.solve(best or point, tolerance=1e-10, warm=True, **self.limits(tight, point), **settings)
-            if answer.outcome != Outcome.SOLVED or answer.point is None or answer.value > value - 1e-9 * (1 + abs(answer.value)):
+            answer = self.solver.solve(
+                best or point, tolerance=1e-10, warm=True, **self.limits(tight, point), **settings
+            )
+            if (
+                answer.outcome != Outcome.SOLVED
+                or answer.point is None
+                or answer.value > value - 1e-9 * (1 + abs(answer.value))
+            ):
                 break
             best, value = point | self.program.unpack(answer.point), answer.value
             switches = self.switches(tight, slacks(self.form, best), answer)

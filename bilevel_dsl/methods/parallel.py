@@ -63,7 +63,9 @@ class _Dispatcher:
 
     def __init__(self, run: Run, start: Start, given: Point, seconds: float) -> None:
         self._run, self._seconds, self._executor = run, seconds, run.options.executor
-        self._payload = pickle.dumps((run.workspace, replace(run.options, executor=None, workers=1, verbose=False), start, given))
+        self._payload = pickle.dumps(
+            (run.workspace, replace(run.options, executor=None, workers=1, verbose=False), start, given)
+        )
         self._idle: list[Any] = []
         self._running: dict[Future[Report], tuple[int, Any]] = {}
         self._again: list[int] = []
@@ -112,7 +114,11 @@ class _Dispatcher:
                 self._executor = None
             except RuntimeError as error:
                 raise OptionError(f"The executor takes no work ({error}). Pass one that is running.") from error
-        pool = self._idle.pop() if self._idle else loky.ProcessPoolExecutor(1, initializer=_ignore_interrupts, env=_SINGLE_THREADED)
+        pool = (
+            self._idle.pop()
+            if self._idle
+            else loky.ProcessPoolExecutor(1, initializer=_ignore_interrupts, env=_SINGLE_THREADED)
+        )
         self._running[pool.submit(_remote, *arguments)] = number, pool
 
     def _collect(self, future: Future[Report]) -> dict[int, Report]:

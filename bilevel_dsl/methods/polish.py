@@ -70,7 +70,9 @@ def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array, free: Ar
     matrix = jacobian[:, free].tocsr()[kept]
     scale = _reciprocal(abs(matrix).max(axis=1).toarray().ravel())
     matrix = sp.diags_array(scale) @ matrix
-    system = sp.block_array([[1e-7 * sp.eye_array(size), matrix.T], [matrix, -1e-7 * sp.eye_array(len(scale))]], format="csc")
+    system = sp.block_array(
+        [[1e-7 * sp.eye_array(size), matrix.T], [matrix, -1e-7 * sp.eye_array(len(scale))]], format="csc"
+    )
     try:
         return splu(system).solve(np.concatenate([np.zeros(size), scale * residual[kept]]))[:size]
     except RuntimeError:

@@ -47,9 +47,7 @@ def _suited(workspace: Workspace, options: Options) -> Options:
         for r in proof.reasons
         if r.rung in (None, "pseudoconvex")
     )
-    message = (
-        f"{chosen.upper()} is not justified for this model ({first.follower}, {first.function}: {first.detail})."
-    )
+    message = f"{chosen.upper()} is not justified for this model ({first.follower}, {first.function}: {first.detail})."
     if justified:
         other = "mdp" if "mdp" in justified else min(justified)
         names = " and ".join(name.upper() for name in sorted(justified))

@@ -77,7 +77,9 @@ class Responder:
         if form.has_integer_follower or (self.is_sharp and not form.is_game):
             return None
         for pattern in dict.fromkeys(cone_pattern(form, point, threshold) for threshold in (1e-4, 1e-7)):
-            equations = self._workspace.keep(("equations", pattern, with_x), partial(response_equations, form, pattern, with_x))
+            equations = self._workspace.keep(
+                ("equations", pattern, with_x), partial(response_equations, form, pattern, with_x)
+            )
             polished = polish(equations, point, sum(level.u.size for level in form.followers), movable)
             if polished and (not pattern or all(f.conditions.error(polished) <= 1e-8 for f in self._referee.followers)):
                 return polished

@@ -70,6 +70,7 @@ class GlobalMethod:
         answer = Solver(relaxation, "highs").solve(**self._run.budget.searching())
         if answer.outcome == Outcome.SOLVED:
             self._raise_bound(answer.value)
+            self._run.log("global", note="linear relaxation")
         return answer.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE)
 
     def _probe(self) -> None:

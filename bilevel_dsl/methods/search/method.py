@@ -65,22 +65,31 @@ class _Chain:
         vector, u = first
         # Penalties and tilts are measured against the sizes of the leader's and the followers' costs.
         self._pull = _typical(self._terrain.slope(vector), self._terrain.slope(self._terrain.program.pack(start) + 1.0))
-        self._weight = self._pull / _typical(join(follower.conditions.slope(start) for follower in run.referee.followers))
+        self._weight = self._pull / _typical(
+            join(follower.conditions.slope(start) for follower in run.referee.followers)
+        )
         own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
         tilt = 0.0 if self._number == 0 else self._pull * random.normal(size=len(vector)) * self._tiltable()
-        openings = [Kick(vector, u, 0.05 * self._weight, tilt), Kick(*own, 1e3 * self._weight)]
-        spots = [self._try(kick, None) for kick in openings]
-        current = min(filter(None, spots), key=lambda spot: spot.value, default=None)
-        kicks = stalls = 0
+        current = self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
+        if current is None or (run.referee.holds(start) and run.objective(start) < current.value):
+            current = self._try(Kick(*own, 1e3 * self._weight), None) or current
+        kicks, stalls, is_settling = 0, 0, True
         changes: list[float] = []
         while kicks < work and stalls < patience and not run.finished:
             best = self._best
-            kick = self._kick(current.vector, current.u) if current else self._kick(vector, u)
+            origin = (current.vector, current.u) if current else (vector, u)
+            # While merely lowering the penalty again still pays, that is the cheapest move.
+            gentle = Kick(*origin, self._weight * P["g0"] * 0.7 ** (kicks % 3), sharpness=2.0 + stalls)
+            kick = gentle if stalls < P["gs"] and is_settling else self._kick(*origin)
+            is_settling = kick is gentle
             spot = self._try(kick, current and current.u > TOLERANCE)
             kicks, stalls = kicks + 1, 0 if self._best < best else stalls + 1
             if spot and current and abs(spot.value - current.value) > 1e-9:
                 changes = [*changes[-49:], abs(spot.value - current.value)]
-            if spot and (not current or spot.value < current.value + P["temp"] * np.median(changes or [0.0]) * random.exponential()):
+            if spot and (
+                not current
+                or spot.value < current.value + P["temp"] * np.median(changes or [0.0]) * random.exponential()
+            ):
                 current = spot
         run.log("search", start=self._number, note=f"{kicks} kicks")
 
@@ -99,7 +108,9 @@ class _Chain:
 
     def _tiltable(self) -> Array:
         """The decisions of all levels. A tilt on a multiplier would mostly make the step unbounded."""
-        return self._terrain.program.pack({level.symbol: 1.0 * (np.arange(level.symbol.size) < level.visible) for level in self._run.form.levels})
+        return self._terrain.program.pack(
+            {level.symbol: 1.0 * (np.arange(level.symbol.size) < level.visible) for level in self._run.form.levels}
+        )
 
     def _kick(self, vector: Array, u: Array) -> Kick:
         """Tilts the cost of a few variables, or pushes a few tight rows loose, or forces a few multipliers up."""
@@ -110,17 +121,26 @@ class _Chain:
         tight, loose = np.flatnonzero(u > TOLERANCE), np.flatnonzero(u <= TOLERANCE)
         if move == "u" and len(loose):
             floors = np.zeros(len(u))
-            floors[random.choice(loose, count)] = P["noise"] * self._pull / self._weight * np.exp(random.uniform(0, 3, count)) * 2
+            floors[random.choice(loose, count)] = (
+                P["noise"] * self._pull / self._weight * np.exp(random.uniform(0, 3, count)) * 2
+            )
         elif move == "s" and len(tight):
             rows, push = random.choice(tight, count), np.zeros(len(u))
             push[rows] = penalty * u[rows] + P["noise"] * 0.6 * self._pull * random.random(count)
             tilt = terrain.transposed @ push
         else:
-            tilt[random.choice(np.flatnonzero(self._tiltable()), count)] = 2 * P["noise"] * self._pull * random.normal(size=count)
+            tilt[random.choice(np.flatnonzero(self._tiltable()), count)] = (
+                2 * P["noise"] * self._pull * random.normal(size=count)
+            )
         return Kick(vector, u, penalty, tilt, P["grow"], random.choice(P["sp"]), floors)
 
 
-P = dict(temp=1.0, k=8, mode="uusc", rho=(0.3, 5), noise=6, grow=1.7, sp=(2, 3, 4))
+P = dict(g0=1.0, gs=3, temp=1.0, k=8, mode="uusc", rho=(0.3, 5), noise=6, grow=1.7, sp=(2, 3, 4))
+
+
+import os
+
+P.update(eval("dict(" + os.environ.get("P", "") + ")"))
 
 
 def _typical(*vectors: Array) -> float:

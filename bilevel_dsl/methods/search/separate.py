@@ -25,7 +25,10 @@ class Separate:
         blocks += [*(level.constraints[1] for level in form.followers), *form.leader.constraints]
         variables = [level.variables for level in form.levels]
         self.terrain = Terrain(run, assemble("the search", form.leader.objective, [*variables, *blocks], {}))
-        duals = [*(Variables.of(level.u, 0.0) for level in form.followers), *(Variables.of(level.v) for level in form.followers)]
+        duals = [
+            *(Variables.of(level.u, 0.0) for level in form.followers),
+            *(Variables.of(level.v) for level in form.followers),
+        ]
         self._dual = Program("the multipliers", lift(0.0), tuple(duals), tuple(map(stationarity, form.followers)))
         self._solver, self._run = Solver(self._dual, "highs"), run
         self._count = sum(level.u.size for level in form.followers)
@@ -35,9 +38,14 @@ class Separate:
         """The multipliers that cost least at the given price for each u, within bounds on u."""
         bounds = self._dual.bounds
         if lower is not None or upper is not None:
-            low, high = (side if own is None else join([own, side[self._count :]]) for own, side in zip((lower, upper), bounds, strict=True))
+            low, high = (
+                side if own is None else join([own, side[self._count :]])
+                for own, side in zip((lower, upper), bounds, strict=True)
+            )
             bounds = low, high
-        answer = self._solver.solve(cost=join([prices, self._free]), bounds=bounds, tolerance=TOLERANCE, **self._run.budget.searching())
+        answer = self._solver.solve(
+            cost=join([prices, self._free]), bounds=bounds, tolerance=TOLERANCE, **self._run.budget.searching()
+        )
         return answer.point if answer.outcome == Outcome.SOLVED else None
 
     def first(self, point: Point) -> tuple[Array, Array] | None:
@@ -53,15 +61,22 @@ class Separate:
         if kick.floors is not None:
             forced = self._multipliers(terrain.slack(vector), lower=kick.floors)
             u = u if forced is None else forced[: self._count]
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             moved = terrain.lower(vector, tilt - penalty * (terrain.transposed @ u))
-            duals = None if moved is None else self._multipliers((slack := terrain.slack(moved)) ** kick.sharpness)
-            if moved is None or duals is None:
+            if moved is None:
+                return None
+            slack = terrain.slack(moved)
+            emphasis = (slack / (slack.sum() / (len(slack) or 1) + 1e-9)) ** (kick.sharpness - 1)
+            is_stuck = np.array_equal(moved, vector) and step > 0
+            duals = self._multipliers(slack if is_stuck else slack * np.maximum(emphasis, 1e-4))
+            if duals is None:
                 return None
             vector, u = moved, duals[: self._count]
             if u @ slack <= 1e-7:
                 return None if np.array_equal(u > TOLERANCE, known) else self._descend(vector, duals)
-            penalty, tilt = penalty * kick.growth, tilt * _FADE
+            penalty, tilt = penalty * kick.growth ** (1 + is_stuck), tilt * _FADE
+            if penalty > 1e7 * kick.penalty:
+                break
         return None
 
     def _descend(self, vector: Array, duals: Array) -> Spot | None:

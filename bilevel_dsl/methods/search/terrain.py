@@ -38,7 +38,7 @@ class Kick:
     penalty: float
     tilt: Array | float = 0.0
     growth: float = 1.4
-    sharpness: float = 1.0
+    sharpness: float = 2.0
     """Slacks are raised to this power when multipliers are chosen, which favours rows that are all nearly tight."""
     floors: Array | None = None
     """Least values for the first multipliers."""
@@ -64,8 +64,8 @@ class Terrain:
         self._cost = data.cost if convex else None
         self._constant = data.constant
         exact = program if convex else replace(program, objective=lift(0.0))
-        # Two models, so that each keeps a basis that suits its own kind of change.
-        self._solvers = [Solver(exact, "clarabel" if exact.features else "highs") for _ in range(2)]
+        # Faces have a model of their own: releasing a face's bounds would cost the other its basis.
+        self._steps, self._on_faces = (Solver(exact, "clarabel" if exact.features else "highs") for _ in range(2))
 
     def slack(self, vector: Array) -> Array:
         return np.maximum(-(self.normals @ vector + self._offsets), 0.0)
@@ -81,17 +81,19 @@ class Terrain:
     def lower(self, vector: Array, extra: Array | float) -> Array | None:
         """Minimises the objective plus `extra @ w`, or its linearisation at the vector if it is not convex."""
         cost = (self.slope(vector) if self._cost is None else self._cost) + extra
-        answer = self._solve(0, vector, cost, {"bounds": self.program.bounds, "row_bounds": self.program.row_bounds})
+        answer = self._solve(
+            self._steps, vector, cost, {"bounds": self.program.bounds, "row_bounds": self.program.row_bounds}
+        )
         return answer.point if answer.outcome == Outcome.SOLVED else None
 
     def on_face(self, tight: Array, vector: Array) -> Solution:
         """The leader's optimum on a face; for an objective that is not convex, a point that no LP step improves."""
         limits = self.faces.limits(tight, None)
         if self._cost is not None:
-            return self._solve(1, vector, self._cost, limits)
+            return self._solve(self._on_faces, vector, self._cost, limits)
         best = Solution(Outcome.FAILED)
         for _ in range(_LINEARISATIONS):
-            answer = self._solve(1, vector, self.slope(vector), limits)
+            answer = self._solve(self._on_faces, vector, self.slope(vector), limits)
             if answer.outcome != Outcome.SOLVED or answer.point is None:
                 break
             vector = answer.point if best.point is None else self.along(vector, answer.point, self.value)
@@ -109,15 +111,18 @@ class Terrain:
         share = np.clip((bend + first - last) / (2 * bend), 0.0, 1.0) if 1e-12 < bend < np.inf else float(last <= first)
         return end if share == 1 else start + share * (end - start)
 
-    def _solve(self, model: int, vector: Array, cost: Array, limits: dict[str, Box]) -> Solution:
+    def _solve(self, solver: Solver, vector: Array, cost: Array, limits: dict[str, Box]) -> Solution:
         settings = {"cost": cost, "tolerance": TOLERANCE, **self.run.budget.searching()}
-        answer = self._solvers[model].solve(**limits, **settings)
+        answer = solver.solve(**limits, **settings)
         if answer.outcome != Outcome.UNBOUNDED:
             return answer
         # Only a step is wanted here, so it may be taken within a box. Nothing is concluded from that box.
         reach, (lower, upper) = _REACH * (1 + np.abs(vector).max(initial=0.0) ** 0.5), limits["bounds"]
-        box = np.where(np.isinf(lower), np.minimum(vector, upper) - reach, lower), np.where(np.isinf(upper), np.maximum(vector, lower) + reach, upper)
-        answer = self._solvers[model].solve(bounds=box, row_bounds=limits["row_bounds"], **settings)
-        if model and self.is_linear and answer.outcome == Outcome.SOLVED:
+        box = (
+            np.where(np.isinf(lower), np.minimum(vector, upper) - reach, lower),
+            np.where(np.isinf(upper), np.maximum(vector, lower) + reach, upper),
+        )
+        answer = solver.solve(bounds=box, row_bounds=limits["row_bounds"], **settings)
+        if solver is self._on_faces and self.is_linear and answer.outcome == Outcome.SOLVED:
             raise Unbounded(answer.point)
         return answer
