@@ -17,6 +17,11 @@ from bilevel_dsl.methods.workspace import Workspace
 from bilevel_dsl.reformulations.mpec import stationarity
 
 
+_GENTLE_KICKS = 3
+# As a share of the usual change of value in one kick.
+_TEMPERATURE = 0.5
+
+
 def obstacle(workspace: Workspace) -> str | None:
     """Why the search does not suit the model, if it does not."""
     form = workspace.form.fixed
@@ -53,6 +58,8 @@ class _Chain:
     def __init__(self, run: Run, steps: Separate | Joint, number: int, random: np.random.Generator) -> None:
         self._run, self._steps, self._number, self._random = run, steps, number, random
         self._terrain: Terrain = steps.terrain
+        visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in run.form.levels}
+        self._decisions = np.flatnonzero(self._terrain.program.pack(visible))
         self._best = math.inf
         self._pull = self._weight = 1.0
 
@@ -69,7 +76,8 @@ class _Chain:
             join(follower.conditions.slope(start) for follower in run.referee.followers)
         )
         own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
-        tilt = 0.0 if self._number == 0 else self._pull * random.normal(size=len(vector)) * self._tiltable()
+        tilt = np.zeros(len(vector))
+        tilt[self._decisions] = self._pull * random.normal(size=len(self._decisions)) * (self._number > 0)
         current = self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
         if current is None or (run.referee.holds(start) and run.objective(start) < current.value):
             current = self._try(Kick(*own, 1e3 * self._weight), None) or current
@@ -79,8 +87,8 @@ class _Chain:
             best = self._best
             origin = (current.vector, current.u) if current else (vector, u)
             # While merely lowering the penalty again still pays, that is the cheapest move.
-            gentle = Kick(*origin, self._weight * P["g0"] * 0.7 ** (kicks % 3), sharpness=2.0 + stalls)
-            kick = gentle if stalls < P["gs"] and is_settling else self._kick(*origin)
+            gentle = Kick(*origin, self._weight * 0.7 ** (kicks % 3), sharpness=2.0 + stalls)
+            kick = gentle if stalls < _GENTLE_KICKS and is_settling else self._kick(*origin)
             is_settling = kick is gentle
             spot = self._try(kick, current and current.u > TOLERANCE)
             kicks, stalls = kicks + 1, 0 if self._best < best else stalls + 1
@@ -88,7 +96,7 @@ class _Chain:
                 changes = [*changes[-49:], abs(spot.value - current.value)]
             if spot and (
                 not current
-                or spot.value < current.value + P["temp"] * np.median(changes or [0.0]) * random.exponential()
+                or spot.value < current.value + _TEMPERATURE * np.median(changes or [0.0]) * random.exponential()
             ):
                 current = spot
         run.log("search", start=self._number, note=f"{kicks} kicks")
@@ -106,41 +114,20 @@ class _Chain:
                 run.log("search", start=self._number, value=run.workspace.scaled.value(spot.value))
         return spot
 
-    def _tiltable(self) -> Array:
-        """The decisions of all levels. A tilt on a multiplier would mostly make the step unbounded."""
-        return self._terrain.program.pack(
-            {level.symbol: 1.0 * (np.arange(level.symbol.size) < level.visible) for level in self._run.form.levels}
-        )
-
     def _kick(self, vector: Array, u: Array) -> Kick:
-        """Tilts the cost of a few variables, or pushes a few tight rows loose, or forces a few multipliers up."""
-        random, terrain = self._random, self._terrain
-        count, move = random.integers(1, P["k"] + 1), random.choice(list(P["mode"])) if len(u) else "c"
-        penalty = self._weight * np.exp(random.uniform(*np.log(P["rho"])))
+        """Forces a few multipliers up, or now and then tilts the cost of a few variables.
+
+        The best points often have huge multipliers, where the leader squeezes the follower's feasible set.
+        """
+        random, loose = self._random, np.flatnonzero(u <= TOLERANCE)
+        count, penalty = random.integers(1, 7), self._weight * np.exp(random.uniform(np.log(0.3), np.log(5)))
         tilt, floors = np.zeros(len(vector)), None
-        tight, loose = np.flatnonzero(u > TOLERANCE), np.flatnonzero(u <= TOLERANCE)
-        if move == "u" and len(loose):
+        if len(loose) and random.random() < 0.8:
             floors = np.zeros(len(u))
-            floors[random.choice(loose, count)] = (
-                P["noise"] * self._pull / self._weight * np.exp(random.uniform(0, 3, count)) * 2
-            )
-        elif move == "s" and len(tight):
-            rows, push = random.choice(tight, count), np.zeros(len(u))
-            push[rows] = penalty * u[rows] + P["noise"] * 0.6 * self._pull * random.random(count)
-            tilt = terrain.transposed @ push
+            floors[random.choice(loose, count)] = 8 * self._pull / self._weight * np.exp(random.uniform(0, 3, count))
         else:
-            tilt[random.choice(np.flatnonzero(self._tiltable()), count)] = (
-                2 * P["noise"] * self._pull * random.normal(size=count)
-            )
-        return Kick(vector, u, penalty, tilt, P["grow"], random.choice(P["sp"]), floors)
-
-
-P = dict(g0=1.0, gs=3, temp=1.0, k=8, mode="uusc", rho=(0.3, 5), noise=6, grow=1.7, sp=(2, 3, 4))
-
-
-import os
-
-P.update(eval("dict(" + os.environ.get("P", "") + ")"))
+            tilt[random.choice(self._decisions, count)] = 8 * self._pull * random.normal(size=count)
+        return Kick(vector, u, penalty, tilt, growth=1.6, sharpness=random.choice([2, 3, 4, 6]), floors=floors)
 
 
 def _typical(*vectors: Array) -> float:
