@@ -87,7 +87,7 @@ class ScipBackend:
             except Exception as error:  # PySCIPOpt raises the base class.
                 return Solution(Outcome.FAILED, message=str(error))
             try:
-                model.optimize()
+                model.optimizeNogil()
                 status = model.getStatus()
             except Exception as error:
                 status = str(error)

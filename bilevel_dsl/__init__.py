@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bilevel_dsl.methods.verification import Verification
     from bilevel_dsl.model.levels import Follower, Leader
     from bilevel_dsl.model.problem import Problem
+    from bilevel_dsl.model.reading import read
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "Status",
     "Verification",
+    "read",
 ]
 
 # Loaded on first use, since importing cvxpy takes about a second.
@@ -41,10 +43,13 @@ _HOMES = {
     "Result": "methods.result",
     "Status": "methods.result",
     "Verification": "methods.verification",
+    "read": "model.reading",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -186,9 +186,7 @@ def test_a_nonlinear_unbounded_problem_is_never_optimal():
     assert build(x, y, -cp.log(y), y, [y >= x]).solve(time_limit=3).status == "feasible"
 
 
-@pytest.mark.parametrize(
-    "answer", [Solution(Outcome.FAILED, message="LP error"), Solution(Outcome.UNBOUNDED)]
-)
+@pytest.mark.parametrize("answer", [Solution(Outcome.FAILED, message="LP error"), Solution(Outcome.UNBOUNDED)])
 def test_the_best_point_survives_a_failing_solver(monkeypatch, answer):
     monkeypatch.setattr(ScipBackend, "solve", lambda self, request: answer)
     result = models.bard()[0].solve(time_limit=2)

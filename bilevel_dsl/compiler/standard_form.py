@@ -151,7 +151,7 @@ class Level:
                 own = values[start : start + helper.tight.size]
                 start += helper.tight.size
                 if helper.rank is not None:
-                    own = np.sort(own.reshape(len(helper.entries), -1))[:, -helper.rank]
+                    own = np.sort(own.reshape(len(helper.entries), -1, *own.shape[1:]), axis=1)[:, -helper.rank]
                 vector[helper.entries] = own
             if np.array_equal(before, vector, equal_nan=True):
                 break

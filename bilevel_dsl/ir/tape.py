@@ -111,8 +111,8 @@ class Tape:
         self.outputs = renumbered(self.outputs)
 
     def columns(self, point: Point) -> Array:
-        """The value of every column."""
-        values = np.ones(self.width)
+        """The value of every column. The point's arrays may have a second axis, over many points."""
+        values = np.ones((self.width, *np.shape(next(iter(point.values()), 0))[1:]))
         for symbol, columns in self.symbols.items():
             values[columns] = point[symbol]
         for layer in self.layers:

@@ -1,6 +1,8 @@
 """The record of a solve, and its table under `verbose=True`."""
 
 import math
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 
@@ -23,6 +25,9 @@ class Iteration:
     bound: float | None = None
     note: str = ""
 
+
+watcher: ContextVar[Callable[[Iteration], None] | None] = ContextVar("watcher", default=None)
+"""Told of each step; the command draws its progress bar from them."""
 
 _COLUMNS = {"start": "5d", "t": "8.0e", "value": "14.7g", "follower_gap": "12.1e", "best": "14.7g", "bound": "14.7g"}
 

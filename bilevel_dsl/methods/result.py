@@ -49,13 +49,13 @@ class Result(Displayed):
     termination: str
     seconds: float
     ray: Mapping[str, Array] | None
-    _workspace: Workspace | None
+    _workspace: Workspace
     _point: Point | None
 
     @cached_property
     def qualifications(self) -> tuple[Qualifications, ...]:
         """Each follower's constraint qualifications at the point."""
-        if self._workspace is None or self._point is None:
+        if self._point is None:
             return ()
         pairs = zip(self._workspace.form.followers, self._workspace.analysis.proofs, strict=True)
         return tuple(qualifications(level, proof, self._point) for level, proof in pairs)
@@ -63,7 +63,7 @@ class Result(Displayed):
     @cached_property
     def stationarity(self) -> str | None:
         """The strongest of "S", "M", "C" and "W" stationarity for MPEC at the point, or None."""
-        if self._workspace is None or self._point is None or self._workspace.form.has_integers:
+        if self._point is None or self._workspace.form.has_integers:
             return None
         program = continuous(mpec(self._workspace.form))
         try:
@@ -74,7 +74,7 @@ class Result(Displayed):
     @cached_property
     def pessimistic_value(self) -> float | None:
         """The leader's objective at this x under the worst optimal response, or None if that is no convex problem."""
-        if self._workspace is None or self._point is None:
+        if self._point is None:
             return None
         worst = ties.pessimistic_value(replace(self._workspace, _built={}), self._point)
         return None if worst is None else self._workspace.scaled.value(worst)
@@ -83,7 +83,7 @@ class Result(Displayed):
         lines = {"ended": f"{self.termination}, after {self.seconds:.2f} s"}
         if math.isfinite(self.bound):
             lines["bound"] = f"{self.bound:.8g}" + (f" (gap {self.gap:.2g})" if math.isfinite(self.gap) else "")
-        if self._workspace and self._point and self.verification:
+        if self._point and self.verification:
             form, check = self._workspace.form, self.verification
             lines["checked"] = f"violation {max(check.violations.values()):.1g}, follower gap {check.follower_gap:.1g}"
             lines |= {

@@ -166,4 +166,6 @@ class Run:
         step = replace(step, best=best, bound=shown(min(self.bound, self.value)) if math.isfinite(self.bound) else None)
         if self.options.verbose:
             print(*[history.heading()] * (not self.history), history.line(step), sep="\n", flush=True)
+        if watch := history.watcher.get():
+            watch(step)
         self.history.append(step)

@@ -10,6 +10,7 @@ from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, cert
 from bilevel_dsl.compiler.lowering import Lowered, lower
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
+from bilevel_dsl.formats.files import PathLike, write_instance
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.methods import portfolio
@@ -19,6 +20,7 @@ from bilevel_dsl.methods.result import Result
 from bilevel_dsl.methods.verification import Verification, verify_values
 from bilevel_dsl.methods.workspace import Workspace
 from bilevel_dsl.model.levels import Follower, Leader
+from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership
 from bilevel_dsl.model.values import Values
 
@@ -111,6 +113,13 @@ class Problem:
             raise OptionError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
         workspace, values = self._prepared()
         return verify_values(workspace, values.read(required=True), values.read_multipliers(), tolerance)
+
+    def write(self, path: PathLike) -> None:
+        """Writes a linear model to `path`, which ends in .mps or .mps.gz, and the name-based .aux file beside it."""
+        form = self._form()
+        if any(level.helpers for level in form.levels):
+            self._analysed(form)  # Refuses an epigraph form that is not exact.
+        write_instance(to_instance(form), path)
 
     def _form(self) -> StandardForm:
         """The standard form at the parameters' current values. It is lowered once, and what depends on them renewed."""

@@ -99,7 +99,7 @@ class GlobalMethod:
         run, program = self._run, self._master()
         allowed = run.options.gap_tolerance * run.unit
         # Linear masters close their gap completely at little extra cost.
-        slack = allowed * (0.4 if program.features - {"pairs", "integer"} or self.needs_cuts else 1e-3)
+        slack = allowed * (0.4 if program.features - {"pairs", "integer"} else 1e-3)
         answer = Solver(program, "scip").solve(
             tolerance=_TOLERANCE,
             cutoff=run.value - slack,

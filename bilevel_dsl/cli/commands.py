@@ -1,0 +1,110 @@
+"""What each command does. Each returns its exit code."""
+
+import json
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from typing import Any
+
+from bilevel_dsl.cli.main import INTERRUPTED
+from bilevel_dsl.cli.progress import reading_bar, solving_bar
+from bilevel_dsl.errors import BackendError, FormatError
+from bilevel_dsl.formats.files import model_files, read_instance
+from bilevel_dsl.ir import registry
+from bilevel_dsl.model.problem import Problem
+from bilevel_dsl.model.reading import from_instance
+from bilevel_dsl.model.solutions import load_solution, solution, write_solution
+
+_CODES = {"optimal": 0, "feasible": 3, "unverified": 4, "infeasible": 5, "unbounded": 6, "unknown": 7}
+_CODES |= {"certified": 0, "refuted": 1}
+
+
+def solve(arguments: Namespace) -> int:
+    problem, target = _read(arguments), arguments.solution
+    if target is not None:  # Said now, not after a long solve.
+        if target.is_dir() or not os.access(target.resolve().parent, os.W_OK):
+            raise FormatError(f"{target} cannot be written: it must be a file in a folder that exists and is writable.")
+        if target.exists() and any(target.samefile(path) for path in model_files(arguments.file, arguments.aux)):
+            raise FormatError(f"{target} is the model itself. Give --solution another name.")
+    names = ("method", "reformulation", "backend", "time_limit", "seed", "workers", "verbose")
+    table = sys.stderr if arguments.json else sys.stdout
+    with solving_bar(arguments.time_limit, shown=not arguments.verbose), redirect_stdout(table):
+        result = problem.solve(**{name: getattr(arguments, name) for name in names})
+    values = solution(problem)
+    if arguments.json:
+        facts = {
+            name: getattr(result, name) for name in ("status", "value", "bound", "gap", "termination", "seconds", "ray")
+        }
+        _print_json({**facts, "verification": result.verification and asdict(result.verification), "solution": values})
+    else:
+        _print(result)
+    if target is not None and values is not None:
+        write_solution(target, values, f"{result.status}: {result.value!r}")
+    return INTERRUPTED if result.termination.startswith("interrupted") else _CODES[result.status]
+
+
+def check(arguments: Namespace) -> int:
+    problem = _read(arguments)
+    if arguments.solution is None:
+        certificate = problem.certify()
+        facts = {"verdict": certificate.verdict, "justifies": sorted(certificate.justifies)}
+        _print_json({**facts, "reasons": list(map(asdict, certificate.reasons))}) if arguments.json else _print(
+            certificate
+        )
+        return _CODES[certificate.verdict]
+    load_solution(arguments.solution, problem)
+    with solving_bar(None):
+        verification, value = problem.verify(), float(problem.leader.objective.value)
+    if arguments.json:
+        _print_json({**asdict(verification), "value": value})
+    else:
+        _print(f"{verification}\n  {'objective':<24}{value:.8g}")
+    return 1 if not verification.feasible else 0 if verification.proved else _CODES["unverified"]
+
+
+def reformulate(arguments: Namespace) -> int:
+    _print(_read(arguments).compile(arguments.reformulation))
+    return 0
+
+
+def backends(arguments: Namespace) -> int:
+    for name in sorted(registry.registered()):
+        try:
+            state = f"ready    {', '.join(['linear', *sorted(registry.load(name).features - {'cost'})])}"
+        except BackendError as error:
+            state = f"missing  {error}"
+        _print(f"{name:<10}{state}{'  (the default NLP solver)' * (name == registry.default_nlp())}")
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "solve": solve,
+    "check": check,
+    "compile": reformulate,
+    "backends": backends,
+}
+
+
+def _read(arguments: Namespace) -> Problem:
+    with reading_bar() as progress:
+        return from_instance(read_instance(arguments.file, arguments.aux, progress))
+
+
+def _print(report: object) -> None:
+    """Names from a file must not reach the terminal as control codes."""
+    print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(report)))
+
+
+def _print_json(facts: dict[str, Any]) -> None:
+    def plain(value: Any) -> Any:
+        """JSON has no infinity, so that becomes null."""
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(facts), indent=2, allow_nan=False))

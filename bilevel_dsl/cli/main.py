@@ -1,0 +1,87 @@
+"""The command's arguments and its handling of errors. The solver is imported only once there is work for it."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bilevel_dsl import __version__
+from bilevel_dsl.errors import BilevelError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_EXIT_CODES = """exit codes:
+  0    optimal; certified; a solution that is bilevel feasible
+  1    refuted; a solution that is not bilevel feasible
+  2    bad input
+  3    feasible, without proof of optimality
+  4    unverified
+  5    infeasible
+  6    unbounded
+  7    unknown
+  130  interrupted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"bilevel: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(prog="bilevel", description="Solve and check bilevel programs in MPS + AUX files.", **layout)
+    parser.add_argument("--version", action="version", version=f"bilevel-dsl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def on_file(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, **layout)
+        command.add_argument("file", type=Path, metavar="FILE", help="the MPS file, gzipped or not")
+        command.add_argument("--aux", type=Path, help="the AUX file (default: the .aux or .txt beside FILE)")
+        return command
+
+    solve = on_file("solve", "solve the program")
+    solve.add_argument("--method", default="auto", help="auto (default), global, search, relaxation or direct")
+    solve.add_argument("--backend", default="auto", help="the NLP solver: auto (default), casadi, cyipopt or scipy")
+    solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="for solving; without it a proof gets 10 s")
+    solve.add_argument("--seed", type=int, default=0, help="for the random starts (default: 0)")
+    solve.add_argument("--workers", type=int, default=1, help="processes for the starts (default: 1)")
+    solve.add_argument("--solution", type=Path, metavar="OUT", help="write the point here, a column on each line")
+    solve.add_argument("--verbose", action="store_true", help="print the iterations")
+    check = on_file("check", "print the certificate, or verify a solution")
+    check.add_argument("--solution", type=Path, metavar="IN", help="a file with a column and its value on each line")
+    reformulate = on_file("compile", "print the single-level reformulation")
+    for command in (solve, reformulate):
+        command.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")
+    for command in (solve, check):
+        command.add_argument("--json", action="store_true", help="print one JSON object instead of the report")
+    commands.add_parser("backends", help="list the backends and whether each can be loaded")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+            from bilevel_dsl.cli.commands import COMMANDS
+
+            code = COMMANDS[arguments.command](arguments)
+            sys.stdout.flush()
+            return code
+    except BilevelError as error:
+        _complain(str(error))
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        _complain("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # The reader has gone, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _complain(message: str) -> None:
+    print("bilevel:", "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)

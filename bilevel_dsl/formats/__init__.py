@@ -1,0 +1,1 @@
+"""MPS + AUX, the format of MibS and BOBILib."""

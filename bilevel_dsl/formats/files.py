@@ -1,0 +1,57 @@
+"""The pair of files: finding the second from the first, reading both, writing both."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from bilevel_dsl.errors import FormatError
+from bilevel_dsl.formats.auxiliary import read_auxiliary
+from bilevel_dsl.formats.instance import Instance
+from bilevel_dsl.formats.mps import read_mps
+from bilevel_dsl.formats.text import Progress, Source, write_atomically
+from bilevel_dsl.formats.writer import auxiliary_text, mps_text, safe_names
+
+PathLike = str | os.PathLike[str]
+_ENDINGS = (".aux", ".txt", ".aux.gz", ".txt.gz", ".txt.1", ".mps.aux")
+
+
+def read_instance(path: PathLike, aux: PathLike | None = None, progress: Progress | None = None) -> Instance:
+    program = read_mps(Source(_path(path), progress))
+    return read_auxiliary(Source(model_files(path, aux)[1]), program)
+
+
+def model_files(path: PathLike, aux: PathLike | None) -> tuple[Path, Path]:
+    return _path(path), _beside(_path(path)) if aux is None else _path(aux)
+
+
+def write_instance(instance: Instance, path: PathLike) -> None:
+    model = _path(path)
+    if not model.name.lower().removesuffix(".gz").endswith(".mps"):
+        raise FormatError(f"{model} must end in .mps or .mps.gz; the .aux file is written beside it.")
+    program = instance.program
+    program = replace(
+        program, name=safe_names([_stem(model)])[0], columns=safe_names(program.columns), rows=safe_names(program.rows)
+    )
+    auxiliary = auxiliary_text(replace(instance, program=program), model.name)
+    write_atomically({model: mps_text(program), model.with_name(_stem(model) + ".aux"): auxiliary})
+
+
+def _path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise FormatError(f"A path is needed, not {path!r}.")
+    return Path(path)
+
+
+def _stem(model: Path) -> str:
+    name = model.name
+    for ending in (".gz", ".mps.aux", ".mps"):
+        name = name[: -len(ending)] if name.lower().endswith(ending) else name
+    return name
+
+
+def _beside(model: Path) -> Path:
+    stems = dict.fromkeys([_stem(model), Path(_stem(model)).stem][: 1 + (".mps" not in model.name.lower())])
+    for name in (stem + spelt for stem in stems for ending in _ENDINGS for spelt in (ending, ending.upper())):
+        if name != model.name and os.path.isfile(model.with_name(name)):
+            return model.with_name(name)
+    raise FormatError(f"{model}: no {_stem(model)}.aux or .txt lies beside it. Name the AUX file with aux= or --aux.")

@@ -1,0 +1,211 @@
+"""Reads free-format MPS with the conventions of MibS.
+
+HiGHS's reader is not used: it splits a column whose entries are not contiguous, and names no line in its errors.
+"""
+
+import math
+from array import array
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.formats.instance import LinearProgram
+from bilevel_dsl.formats.text import Source, quoted
+
+_ORDER = {"NAME": 0, "OBJSENSE": 0, "ROWS": 1, "COLUMNS": 2, "RHS": 3, "RANGES": 3, "BOUNDS": 3, "ENDATA": 4}
+_BEYOND = ("SOS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "OBJNAME", "LAZYCONS")
+SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
+_OBJECTIVE, _DROPPED = -1, -2
+
+
+def read_mps(source: Source) -> LinearProgram:
+    return _Reader(source).read()
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source, self.name, self.maximise = source, "", False
+        self.rows: dict[str, int] = {}
+        self.kinds: list[str] = []
+        self.has_objective = False
+        self.columns: dict[str, int] = {}
+        self.marked: list[bool] = []
+        self.in_marker = False
+        self.entries = array("q"), array("q"), array("d"), array("q")
+        self.sides: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
+        self.bounds: dict[int, dict[str, float]] = {}
+        self.sets: dict[str, str] = {}
+
+    def read(self) -> LinearProgram:
+        source, section, seen = self.source, "", set()
+        readers = {"OBJSENSE": self.sense, "ROWS": self.row, "COLUMNS": self.column, "BOUNDS": self.bound}
+        for line in source.lines():
+            fields = line.split()
+            if not fields or fields[0].startswith("*"):
+                continue
+            word = fields[0].upper()
+            # A data line has two fields or more, so a column may share its name with a section.
+            if word in _ORDER and (len(fields) == 1 or (word in ("NAME", "OBJSENSE") and "COLUMNS" not in seen)):
+                if word in seen or (word != "OBJSENSE" and _ORDER[word] < max((_ORDER[s] for s in seen), default=0)):
+                    raise source.error(f"the section {word} is repeated or out of order.")
+                section = word
+                seen.add(word)
+                if word == "ENDATA":
+                    return self.program()
+                if word == "NAME":
+                    self.name = " ".join(fields[1:])
+                elif len(fields) > 1:
+                    self.sense(fields[1:])
+            elif word in _BEYOND and len(fields) <= 2:
+                raise source.error(f"the section {word} is not supported: only linear models can be read.")
+            elif section in self.sides and len(fields) > 1:
+                self.side(section, fields)
+            elif section in readers and (len(fields) > 1 or section == "OBJSENSE"):
+                readers[section](fields)
+            else:
+                raise source.error(f"{quoted(fields[0])} is not a section of an MPS file, nor a whole line of one.")
+        raise source.error("the file ends without ENDATA, so it may be cut short." if seen else "the file is empty.")
+
+    def sense(self, fields: list[str]) -> None:
+        if len(fields) != 1 or fields[0].upper() not in SENSES:
+            raise self.source.error(f"OBJSENSE must be MIN or MAX, not {quoted(' '.join(fields))}.")
+        self.maximise = SENSES[fields[0].upper()]
+
+    def row(self, fields: list[str]) -> None:
+        kind = fields[0].upper()
+        if len(fields) != 2 or kind not in ("N", "L", "G", "E"):
+            raise self.source.error("a row is a type (N, L, G or E) and a name without spaces.")
+        if fields[1] in self.rows:
+            raise self.source.error(f"the row {quoted(fields[1])} is declared twice.")
+        if kind == "N":
+            self.rows[fields[1]], self.has_objective = _DROPPED if self.has_objective else _OBJECTIVE, True
+        else:
+            self.rows[fields[1]] = len(self.kinds)
+            self.kinds.append(kind)
+
+    def find_row(self, name: str) -> int:
+        if name not in self.rows:
+            raise self.source.error(f"the row {quoted(name)} is not declared in ROWS.")
+        return self.rows[name]
+
+    def column(self, fields: list[str]) -> None:
+        if len(fields) not in (3, 5):
+            raise self.source.error("a line of COLUMNS is a column and one or two pairs of row and value.")
+        if fields[1].strip("'\"‘’").upper() == "MARKER" and fields[1] not in self.rows:  # noqa: RUF001
+            marker = fields[2].strip("'\"‘’").upper()  # noqa: RUF001
+            if marker not in ("INTORG", "INTEND") or len(fields) > 3:
+                raise self.source.error(f"the marker {quoted(fields[2])} is neither INTORG nor INTEND.")
+            self.in_marker = marker == "INTORG"
+            return
+        column = self.columns.setdefault(fields[0], len(self.columns))
+        if column == len(self.marked):
+            self.marked.append(False)
+        self.marked[column] |= self.in_marker
+        rows, columns, values, lines = self.entries
+        for name, token in zip(fields[1::2], fields[2::2], strict=True):
+            row, value = self.find_row(name), self.source.number(token)
+            if row != _DROPPED:
+                rows.append(row + 1)
+                columns.append(column)
+                values.append(value)
+                lines.append(self.source.line)
+
+    def one_set(self, section: str, name: str) -> None:
+        if self.sets.setdefault(section, name) != name:
+            raise self.source.error(f"{section} has a second set, {quoted(name)}. Keep only the one that applies.")
+
+    def side(self, section: str, fields: list[str]) -> None:
+        if len(fields) > 5:
+            raise self.source.error(f"a line of {section} is a set's name and one or two pairs of row and value.")
+        if len(fields) % 2:
+            self.one_set(section, fields.pop(0))
+        for name, token in zip(fields[::2], fields[1::2], strict=True):
+            row = self.find_row(name)
+            value = self.source.number(token, finite=row < 0)
+            if row in self.sides[section] or (section == "RANGES" and row < 0):
+                raise self.source.error(
+                    f"the row {quoted(name)} cannot take this entry in {section}: it has one, or is free."
+                )
+            if section == "RHS" and math.isinf(value) and self.kinds[row] != ("L" if value > 0 else "G"):
+                raise self.source.error(f"no point can meet the infinite right-hand side of {quoted(name)}.")
+            if row != _DROPPED:
+                self.sides[section][row] = value
+
+    def bound(self, fields: list[str]) -> None:
+        kind, rest = fields[0].upper(), fields[1:]
+        valued = kind in ("UP", "LO", "FX", "UI", "LI")
+        if not valued and kind not in ("FR", "MI", "PL", "BV"):
+            raise self.source.error(f"the bound type {quoted(fields[0])} is not one of UP LO FX FR MI PL BV UI LI.")
+        if not valued < len(rest) <= 3:
+            raise self.source.error("a line of BOUNDS is a type, a set's name, a column and perhaps a value.")
+        if len(rest) == 3 or (
+            not valued and len(rest) == 2 and (rest[1] in self.columns or rest[0] not in self.columns)
+        ):
+            self.one_set("BOUNDS", rest.pop(0))
+        if rest[0] not in self.columns:
+            raise self.source.error(f"the column {quoted(rest[0])} is not in COLUMNS.")
+        value = self.source.number(rest[1], finite=kind == "FX") if len(rest) > 1 else 0.0
+        own = self.bounds.setdefault(self.columns[rest[0]], {})
+        if kind in ("UP", "UI"):
+            own["upper"] = value
+            if value < 0:
+                own.setdefault("lower", -math.inf)
+        own |= {
+            "LO": {"lower": value},
+            "LI": {"lower": value, "integer": 1},
+            "UI": {"integer": 1},
+            "FX": {"lower": value, "upper": value},
+            "FR": {"lower": -math.inf, "upper": math.inf},
+            "MI": {"lower": -math.inf},
+            "PL": {"upper": math.inf},
+            "BV": {"lower": 0.0, "upper": 1.0, "integer": 1},
+        }.get(kind, {})
+        if own.get("lower") == math.inf or own.get("upper") == -math.inf:
+            raise self.source.error(f"no value can meet this infinite bound of {quoted(rest[0])}.")
+        own["line"] = self.source.line
+
+    def program(self) -> LinearProgram:
+        if not self.columns:
+            raise self.source.error("the file has no columns.")
+        names, count = [name for name, row in self.rows.items() if row >= 0], len(self.columns)
+        rows, columns, values, lines = map(np.asarray, self.entries)
+        _, first = np.unique(rows * count + columns, return_index=True)
+        if len(first) < len(rows):
+            again = np.setdiff1d(np.arange(len(rows)), first)[0]
+            column = quoted(list(self.columns)[columns[again]])
+            raise self.source.error(f"the column {column} has a second entry in the same row.", int(lines[again]))
+        whole = sp.csr_array((values, (rows, columns)), shape=(len(names) + 1, count))
+        integer = np.array(self.marked)
+        lower, upper = np.zeros(count), np.where(integer, 1.0, np.inf)  # Marked and never bounded means binary.
+        for column, own in self.bounds.items():
+            lower[column], upper[column] = own.get("lower", 0.0), own.get("upper", math.inf)
+            integer[column] |= "integer" in own
+            if lower[column] > upper[column]:
+                name = quoted(list(self.columns)[column])
+                raise self.source.error(f"the lower bound of {name} is above its upper bound.", int(own["line"]))
+        constant = -self.sides["RHS"].pop(_OBJECTIVE, 0.0)
+        side, kinds = np.zeros(len(names)), np.array(self.kinds, dtype=str)
+        side[list(self.sides["RHS"])] = list(self.sides["RHS"].values())
+        low, high = np.where(kinds == "L", -np.inf, side), np.where(kinds == "G", np.inf, side)
+        for row, width in self.sides["RANGES"].items():
+            if math.isinf(side[row]):
+                raise self.source.error(f"the row {quoted(names[row])} has a range but no finite right-hand side.")
+            if kinds[row] == "L" or (kinds[row] == "E" and width < 0):
+                low[row] = side[row] - abs(width)
+            else:
+                high[row] = side[row] + abs(width)
+        cost = whole[:1].toarray()[0]
+        return LinearProgram(
+            self.name,
+            list(self.columns),
+            names,
+            whole[1:],
+            low,
+            high,
+            lower,
+            upper,
+            integer,
+            cost,
+            constant + 0.0,
+            self.maximise,
+        )

@@ -1,0 +1,116 @@
+"""Text files as people save them, read in the one place that decodes; and files written atomically."""
+
+import codecs
+import gzip
+import math
+import os
+import re
+import secrets
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from bilevel_dsl.errors import FormatError
+
+SIZE_LIMIT = 2**31
+"""Bytes, after decompression."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|$)")
+_CHUNK = 2**24
+
+Progress = Callable[[float], None]
+
+
+class Source:
+    """A decoded file, and the line that is being read, for messages."""
+
+    def __init__(self, path: Path, progress: Progress | None = None) -> None:
+        self.path, self.line, self._progress = path, 0, progress
+        self._text = self._decode(self._load())
+
+    def lines(self) -> Iterator[str]:
+        for self.line, match in enumerate(_LINE.finditer(self._text), 1):  # noqa: B020
+            if self._progress and not self.line % 20_000:
+                self._progress(match.end() / len(self._text))
+            if match.end() > match.start():
+                yield match[1]
+        self.line -= 1
+
+    def error(self, cause: str, line: int | None = None) -> FormatError:
+        line = self.line if line is None else line
+        return FormatError(f"{self.path}, line {line}: {cause}" if line > 0 else f"{self.path}: {cause}")
+
+    def number(self, token: str, finite: bool = True, line: int | None = None) -> float:
+        if not _NUMBER.fullmatch(token):
+            hint = " Write a decimal point, not a comma." if "," in token else ""
+            raise self.error(f"{quoted(token)} is not a number.{hint}", line)
+        value = float(token.lower().replace("d", "e"))
+        if finite and not abs(value) < 1e25:
+            raise self.error(f"{quoted(token)} is infinite, which only a bound or a right-hand side may be.", line)
+        return value if abs(value) < 1e25 else math.copysign(math.inf, value)
+
+    def _load(self) -> bytes:
+        try:
+            with open(self.path, "rb") as raw:
+                packed = raw.peek(2)[:2] == b"\x1f\x8b"
+                stream, chunks, size = gzip.GzipFile(fileobj=raw) if packed else raw, [], 0
+                known = 0 if packed else os.fstat(raw.fileno()).st_size
+                while max(size, known) <= SIZE_LIMIT and (chunk := stream.read(_CHUNK)):
+                    chunks.append(chunk)
+                    size += len(chunk)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise self.error(f"the gzip data are damaged ({error}). Fetch the file again.") from error
+        except (OSError, ValueError) as error:
+            raise self.error(f"cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+        if max(size, known) > SIZE_LIMIT:
+            raise self.error(f"is larger than the limit of {SIZE_LIMIT / 2**30:g} GiB after decompression.")
+        return b"".join(chunks)
+
+    def _decode(self, data: bytes) -> str:
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and data[:2].count(0) == 1:  # UTF-16 without a mark: the first character is ASCII.
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError as error:
+            if encoding != "utf-8":
+                raise self.error(f"is not valid {encoding.upper()}. Save it again as UTF-8.") from error
+            # Only names and comments can be affected, and this keeps distinct names distinct.
+            text = data.decode("latin-1")
+        if "\0" in text:
+            raise self.error("holds a NUL byte, so it is not a text file.", text.count("\n", 0, text.index("\0")) + 1)
+        return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def quoted(token: str) -> str:
+    return repr(token if len(token) <= 40 else token[:37] + "...")
+
+
+def write_atomically(contents: Mapping[Path, str]) -> None:
+    """Every file is written in full beside its target before any target is replaced. `.gz` is compressed."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, text in contents.items():
+            if path.is_dir():
+                raise IsADirectoryError(0, "it is a directory")
+            target = path.resolve()
+            drafts[target] = target.with_name(f".{secrets.token_hex(8)}.tmp")
+            with open(drafts[target], "xb") as file:
+                file.write(gzip.compress(text.encode(), mtime=0) if path.suffix.lower() == ".gz" else text.encode())
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            os.replace(draft, path)
+    except OSError as error:
+        raise FormatError(f"{path} cannot be written: {error.strerror or error}.") from error
+    finally:
+        for draft in drafts.values():
+            if os.path.lexists(draft):
+                draft.unlink()

@@ -1,0 +1,25 @@
+"""Problems from MPS + AUX files."""
+
+import warnings
+
+from bilevel_dsl.errors import BilevelWarning
+from bilevel_dsl.formats.files import PathLike, read_instance
+from bilevel_dsl.formats.instance import Instance
+from bilevel_dsl.model.linear import to_levels
+from bilevel_dsl.model.problem import Problem
+
+
+def read(path: PathLike, aux: PathLike | None = None) -> Problem:
+    """Reads an MPS file, gzipped or not, and its AUX file, which by default lies beside it.
+
+    The leader's columns become the vector `problem.leader.variables[0]`, and the follower's
+    `problem.followers[0].variables[0]`. Each has its columns' names in `entry_names`.
+    """
+    return from_instance(read_instance(path, aux))
+
+
+def from_instance(instance: Instance) -> Problem:
+    if instance.program.maximise:
+        message = "The leader maximises, as OBJSENSE says. MibS ignores that section, so its results will differ."
+        warnings.warn(message, BilevelWarning, stacklevel=3)
+    return Problem(*to_levels(instance))
