@@ -5,7 +5,7 @@ from functools import partial
 
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.parallel import Start, is_parallel, run_starts
+from bilevel_dsl.methods.parallel import Start, run_starts
 from bilevel_dsl.methods.proof.method import GlobalMethod
 from bilevel_dsl.methods.relaxation import direct, relaxation
 from bilevel_dsl.methods.run import Run
@@ -14,16 +14,16 @@ from bilevel_dsl.reformulations.parts import high_point
 
 PROOF_SECONDS = 10.0
 _EXTRA_STARTS = 6
+# With no more complementarity pairs than this, a proof is likely enough to be sure of its turn.
+_PROVABLE_PAIRS = 150
 
 
 def carry_out(run: Run, given: Point) -> None:
     method = run.options.method
     if method in ("relaxation", "direct", "search"):
         count = _start_count(run)
-        # A search uses all the time it is given, so its starts must share it.
-        rounds = math.ceil(count / run.options.workers) if method == "search" and run.options.executor is None else 1
         start: Start = {"relaxation": relaxation, "direct": direct, "search": search}[method]
-        run_starts(run, start, range(count), given, run.budget.remaining / rounds)
+        run_starts(run, start, range(count), given, _share(run, count) if method == "search" else math.inf)
     elif method == "global" or run.form.has_integers:
         with run.budget.at_most(_proof_time(run)):
             _seed(run, given)
@@ -36,6 +36,12 @@ def carry_out(run: Run, given: Point) -> None:
 
 def _start_count(run: Run) -> int:
     return run.options.starts or max(run.options.workers, 4 * (run.options.executor is not None))
+
+
+def _share(run: Run, count: int) -> float:
+    """A search uses all the time that it is given, so its starts must share it."""
+    width = count if run.options.executor is not None and run.options.workers == 1 else run.options.workers
+    return run.budget.remaining / math.ceil(count / width)
 
 
 def _proof_time(run: Run) -> float:
@@ -61,17 +67,19 @@ def _seed(run: Run, given: Point) -> None:
 
 def _search_then_prove(run: Run, given: Point) -> None:
     """Searches until that stalls. The proof then gets a trial, and hands the time back if it has no prospect."""
-    count, budget = _start_count(run), run.budget
+    count, budget, pairs = _start_count(run), run.budget, pair_count(run.form)
     if run.form.leader.tape.degrees(list(run.form.leader.tape.symbols))[0] > 1:
         with budget.at_most(0.4 * budget.remaining):
-            relaxation(run, 0, given)
+            search(run, 0, given, patience=2)
+            if not run.finished:
+                relaxation(run, 0, given)
         given = run.incumbent.point if run.incumbent else given
-    with budget.at_most(budget.remaining * (0.85 if run.options.starts or is_parallel(run) else 1.0)):
-        run_starts(run, partial(search, patience=3 + 2 * pair_count(run.form)), range(count), given)
+    with budget.at_most(budget.remaining * (0.5 if pairs <= _PROVABLE_PAIRS else 1.0)):
+        run_starts(run, partial(search, patience=3 + 2 * pairs), range(count), given, _share(run, count))
     with budget.at_most(_proof_time(run)):
         _prove(run, trial=budget.remaining / 4 if budget.limited else math.inf)
     if budget.limited and run.incumbent and not run.finished:
-        run_starts(run, search, range(count, 2 * count), run.incumbent.point)
+        run_starts(run, search, range(count, 2 * count), run.incumbent.point, _share(run, count))
 
 
 def _relax_then_prove(run: Run, given: Point) -> None:

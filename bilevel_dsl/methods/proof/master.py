@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bilevel_dsl.certify.certificate import Analysis
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.expression import Symbol, add, join
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges
@@ -24,6 +25,14 @@ def master_blocks(form: StandardForm, boxes: Boxes) -> list[Block]:
         else:
             blocks += kkt(level) if level.is_polyhedral else _fritz_john(level)
     return blocks
+
+
+def is_exact(form: StandardForm, analysis: Analysis) -> bool:
+    """Whether every point of the master problem is bilevel feasible, so that it needs no cuts."""
+    pairs = zip(form.followers, analysis.proofs, strict=True)
+    return all(
+        proof.convex and level.is_polyhedral and _is_differentiable(level, analysis.boxes) for level, proof in pairs
+    )
 
 
 def _fritz_john(level: Level) -> list[Block]:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.expression import Point, lift, stack
+from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.proof.master import master_blocks
+from bilevel_dsl.methods.proof.master import is_exact, master_blocks
 from bilevel_dsl.methods.proof.rays import find_ray
 from bilevel_dsl.methods.proof.rules import Rules
 from bilevel_dsl.methods.run import Run
@@ -32,12 +32,12 @@ class GlobalMethod:
         self._run, self._form, self._boxes = run, run.form.fixed, run.workspace.analysis.boxes
         self._blocks: list[Block] = master_blocks(self._form, self._boxes)
         self._rules: dict[int, Rules] = {}
-        pairs = zip(self._form.followers, run.workspace.analysis.proofs, strict=True)
-        self.needs_cuts = not all(proof.convex and level.is_polyhedral for level, proof in pairs)
-        self._nodes = _FIRST_NODES if self.needs_cuts else None
+        self._needs_cuts = not is_exact(self._form, run.workspace.analysis)
+        self._nodes = _FIRST_NODES if self._needs_cuts else None
         self._reported, self._cuts, self._probes = run.budget.elapsed, 0, 0
         self._open_below = self._relaxation_is_unbounded()
         self._trial_ends, self._first_gap = math.inf, math.inf
+        self._previous: Array | None = None
         self.stuck = False
 
     def advance(self, trial: float = math.inf) -> None:
@@ -106,7 +106,8 @@ class GlobalMethod:
             gap=slack,
             nodes=self._nodes,
             progress=self._report,
-            **run.budget.searching() | {"interrupted": lambda: run.budget.interrupted or self.stuck},
+            deadline=run.budget.deadline,
+            interrupted=lambda: run.budget.interrupted or self.stuck,
         )
         if answer.outcome == Outcome.INFEASIBLE and run.value == math.inf:
             self._declare_infeasible()
@@ -141,7 +142,7 @@ class GlobalMethod:
     def _examine(self, program: Program, answer: Solution) -> bool:
         """Settles the master's points and cuts off those that are not bilevel feasible. True if a cut was added."""
         run, before = self._run, self._cuts
-        vectors = [] if answer.point is None else [answer.point, *answer.others[: 3 * self.needs_cuts]]
+        vectors = [] if answer.point is None else [answer.point, *answer.others[: 3 * self._needs_cuts]]
         for rank, vector in enumerate(vectors):
             point = run.responder.admissible(program.unpack(vector))
             if run.budget.over or run.objective(point) >= run.value + 1e-7 * run.unit:
@@ -152,9 +153,19 @@ class GlobalMethod:
                 run.finish(exact)
             if self._open_below and run.referee.verify(point, 0.0).feasible and find_ray(run, point):
                 break
-            if self.needs_cuts and run.objective(point) < run.value and not run.budget.spent:
+            if self._needs_cuts and run.objective(point) < run.value and not run.budget.spent:
                 self._cut(point)
+            if rank == 0 and self._cuts > before and not self._form.has_integer_follower:
+                self._look_ahead(point)
         return self._cuts > before
+
+    def _look_ahead(self, point: Point) -> None:
+        """The master's points near a jump of the response come from its wrong side, so this tries just beyond."""
+        x = self._form.leader.symbol
+        previous, self._previous = self._previous, point[x]
+        if previous is not None:
+            for stride in (1.0, 5.0):
+                self._run.settle(point | {x: point[x] + stride * (point[x] - previous)}, ties=False)
 
     def _cut(self, point: Point) -> None:
         run = self._run

@@ -45,7 +45,7 @@ class Joint:
                 break
             penalty, tilt = penalty * kick.growth**2, tilt * _FADE
         tight = u > np.maximum(slack, 1e-8)
-        return None if np.array_equal(tight, known) else self._descend(vector, tight)
+        return None if known is not None and np.array_equal(tight, known) else self._descend(vector, tight)
 
     def _penalised(self, penalty: float, tilt: Array | float, vector: Array) -> float:
         gap = vector[self._places] @ self.terrain.slack(vector)

@@ -16,7 +16,6 @@ from bilevel_dsl.methods.search.terrain import TOLERANCE, Kick, Spot, Terrain, U
 from bilevel_dsl.methods.workspace import Workspace
 from bilevel_dsl.reformulations.mpec import stationarity
 
-
 _GENTLE_KICKS = 3
 # As a share of the usual change of value in one kick.
 _TEMPERATURE = 0.5
@@ -44,14 +43,21 @@ def search(run: Run, number: int, given: Point, patience: float | None = None) -
     form, random = run.form.fixed, starts.generator(run, number)
     constant_costs = all(level.tape.degrees(list(level.tape.symbols))[0] <= 1 for level in form.followers)
     steps = Separate(run) if constant_costs and not form.uses_multipliers else Joint(run)
-    size = pair_count(form)
-    work = math.inf if run.budget.limited else np.clip(3e9 / (1 + steps.terrain.program.tape.outputs.nnz) ** 2, 10, 300)
+    work = math.inf if run.budget.limited else _work(steps)
     try:
-        _Chain(run, steps, number, random).anneal(given, work, 5 + 20 * size if patience is None else patience)
+        _Chain(run, steps, number, random).anneal(
+            given, work, 5 + 20 * pair_count(form) if patience is None else patience
+        )
     except Unbounded as face:
         run.settle(steps.terrain.program.unpack(face.args[0]))
         if run.incumbent:
             find_ray(run, run.incumbent.point)
+
+
+def _work(steps: Separate | Joint) -> float:
+    """The kicks that a chain gets without a time limit. The cost of one grows about as the square of the nonzeros."""
+    most = 300 if isinstance(steps, Separate) else 100
+    return float(np.clip(3e9 / (1 + steps.terrain.program.tape.outputs.nnz) ** 2, 10, most))
 
 
 class _Chain:
@@ -90,7 +96,7 @@ class _Chain:
             gentle = Kick(*origin, self._weight * 0.7 ** (kicks % 3), sharpness=2.0 + stalls)
             kick = gentle if stalls < _GENTLE_KICKS and is_settling else self._kick(*origin)
             is_settling = kick is gentle
-            spot = self._try(kick, current and current.u > TOLERANCE)
+            spot = self._try(kick, current.u > TOLERANCE if current else None)
             kicks, stalls = kicks + 1, 0 if self._best < best else stalls + 1
             if spot and current and abs(spot.value - current.value) > 1e-9:
                 changes = [*changes[-49:], abs(spot.value - current.value)]

@@ -73,7 +73,8 @@ class Separate:
                 return None
             vector, u = moved, duals[: self._count]
             if u @ slack <= 1e-7:
-                return None if np.array_equal(u > TOLERANCE, known) else self._descend(vector, duals)
+                is_known = known is not None and np.array_equal(u > TOLERANCE, known)
+                return None if is_known else self._descend(vector, duals)
             penalty, tilt = penalty * kick.growth ** (1 + is_stuck), tilt * _FADE
             if penalty > 1e7 * kick.penalty:
                 break

@@ -1,5 +1,6 @@
 """What both kinds of step work on: a polyhedron, the followers' slacks over it, and the leader's objective."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.expression import Array, Box, Point, lift, stack
+from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
@@ -104,14 +105,14 @@ class Terrain:
         return best
 
     @staticmethod
-    def along(start: Array, end: Array, function: Any) -> Array:
+    def along(start: Array, end: Array, function: Callable[[Array], float]) -> Array:
         """The least point of the segment, exactly so for a quadratic function."""
         first, middle, last = (function(start + share * (end - start)) for share in (0.0, 0.5, 1.0))
         bend = 2 * (first + last) - 4 * middle
         share = np.clip((bend + first - last) / (2 * bend), 0.0, 1.0) if 1e-12 < bend < np.inf else float(last <= first)
         return end if share == 1 else start + share * (end - start)
 
-    def _solve(self, solver: Solver, vector: Array, cost: Array, limits: dict[str, Box]) -> Solution:
+    def _solve(self, solver: Solver, vector: Array, cost: Array, limits: dict[str, Any]) -> Solution:
         settings = {"cost": cost, "tolerance": TOLERANCE, **self.run.budget.searching()}
         answer = solver.solve(**limits, **settings)
         if answer.outcome != Outcome.UNBOUNDED:
