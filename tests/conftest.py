@@ -10,13 +10,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["casadi", "cyipopt", "scipy"])
-def nlp(request):
-    """Each NLP backend. With BILEVEL_REQUIRE_CYIPOPT set, a missing cyipopt fails instead of skipping."""
-    if request.param == "cyipopt" and importlib.util.find_spec("cyipopt") is None:
+def installed(name):
+    """With BILEVEL_REQUIRE_CYIPOPT set, a missing cyipopt fails instead of skipping."""
+    if name == "cyipopt" and importlib.util.find_spec("cyipopt") is None:
         assert not os.environ.get("BILEVEL_REQUIRE_CYIPOPT"), "cyipopt is required but not installed"
         pytest.skip("cyipopt is not installed")
-    return request.param
+    return name
+
+
+@pytest.fixture(params=["casadi", "cyipopt", "scipy"])
+def nlp(request):
+    return installed(request.param)
+
+
+@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "highs", "scip"])
+def backend(request):
+    return installed(request.param)
 
 
 @pytest.fixture(params=["wdp", "mpec", "mdp"])

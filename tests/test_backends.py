@@ -18,13 +18,6 @@ W, P = Symbol.vector("w", 3), Symbol.vector("p", 1)
 a, b, c, p = *(W.expression[i] for i in range(3)), P.expression
 
 
-@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "highs", "scip"])
-def backend(request):
-    if request.param == "cyipopt":
-        pytest.importorskip("cyipopt")
-    return request.param
-
-
 def program(objective, *rows, lower=0.0, upper=10.0, integer=False, **blocks):
     return Program(
         "test", objective, (Variables.of(W, lower, upper, integer),), rows, parameters={P: np.ones(1)}, **blocks

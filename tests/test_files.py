@@ -21,7 +21,8 @@ DIALECTS = {
     "maximiser": AUX.replace("LO 1", "LO -1.").replace("OS 1", "OS -1"),
     "names after LC": "N 1\nM 4\nLC y\nLR d\nLR a\nLR b\nLR c\nLO 1\n# a comment\n",
     "sections without ends": f"N 1\nM 4\nOS 1\n@VARSBEGIN\ny 1\n@CONSTSBEGIN\n{NAMED_ROWS}",
-    "names": f"@NAME\nTwo words\n@NUMVARS\n1\n@NUMCONSTRS\n4\n@VARSBEGIN\ny 1\n@VARSEND\n@CONSTRSBEGIN\n{NAMED_ROWS}@CONSTRSEND\n@MPS\nstale.mps",
+    "names": "@NAME\nTwo words\n@NUMVARS\n1\n@NUMCONSTRS\n4\n@VARSBEGIN\ny 1\n@VARSEND\n"
+    f"@CONSTRSBEGIN\n{NAMED_ROWS}@CONSTRSEND\n@MPS\nstale.mps",
 }
 
 

@@ -65,7 +65,7 @@ class IntervalHessian:
         worst = np.where((self._rows == self._columns)[:, None], low, -np.maximum(np.abs(low), np.abs(high)))
         margins = np.zeros((self._size, low.shape[1]))
         np.add.at(margins, self._rows, worst)
-        proved = (margins >= 0).all(axis=0)
+        proved: Array = margins.min(axis=0, initial=0.0) >= 0
         # A larger diagonal only helps, so it is taken at its least.
         high = np.where((self._rows == self._columns)[:, None], low, high)
         rest = np.flatnonzero(~proved & (np.abs(low) < 1e100).all(axis=0) & (np.abs(high) < 1e100).all(axis=0))

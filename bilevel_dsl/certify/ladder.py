@@ -27,7 +27,7 @@ _INTERVAL_ROWS = 200
 
 @dataclass(frozen=True)
 class Reason:
-    """Why one function passes. `rung` is "affine", "dcp", "hessian", "interval", "pseudoconvex", or None if it fails."""
+    """Why one function passes. `rung` is "affine", "dcp", "hessian", "interval", "pseudoconvex", or else None."""
 
     follower: str
     function: str

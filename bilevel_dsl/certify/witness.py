@@ -149,8 +149,11 @@ class _Search:
         if program.violation(vector) > 0:
             bounds = tuple(np.where(integer, vector, side) for side in program.bounds)
             targets = {target: point[symbol] for symbol, target in self.targets.items()}
-            vector = self.nearest.solve(point | targets, bounds=bounds, tolerance=1e-10).point
-        return None if vector is None or program.violation(vector) > 1e-9 else point | program.unpack(vector)
+            nearest = self.nearest.solve(point | targets, bounds=bounds, tolerance=1e-10).point
+            if nearest is None or program.violation(nearest) > 1e-9:
+                return None
+            vector = nearest
+        return point | program.unpack(vector)
 
     def _stationary(self, point: Point, floors: Array, shifts: Array) -> Point | None:
         """Multipliers, at least `floors`, that best cancel the gradient; then Newton steps in z for what is left."""

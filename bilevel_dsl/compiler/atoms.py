@@ -71,8 +71,22 @@ ATOMS = (
     Atom("kl_div", "kl_div", CONIC, epigraph.kl_div),
 )
 SEMIDEFINITE = frozenset(
-    "lambda_max lambda_sum_largest gen_lambda_max log_det MatrixFrac normNuc sigma_max tr_inv condition_number "
-    "von_neumann_entr quantum_rel_entr PSD SvecPSD OpRelEntrConeQuad".split()
+    [
+        "lambda_max",
+        "lambda_sum_largest",
+        "gen_lambda_max",
+        "log_det",
+        "MatrixFrac",
+        "normNuc",
+        "sigma_max",
+        "tr_inv",
+        "condition_number",
+        "von_neumann_entr",
+        "quantum_rel_entr",
+        "PSD",
+        "SvecPSD",
+        "OpRelEntrConeQuad",
+    ]
 )
 _BY_CLASS = {name: atom for atom in ATOMS for name in atom.classes.split()}
 
@@ -83,8 +97,8 @@ def find(node: Any) -> Atom | None:
 
 
 def markdown_table() -> str:
-    rows = [
-        f"| {kind} | {', '.join(f'`{name}`' for atom in ATOMS if atom.kind == kind for name in atom.spelling.split())} |"
-        for kind in (AFFINE, SMOOTH, LINEAR, CONIC)
-    ]
+    rows = []
+    for kind in (AFFINE, SMOOTH, LINEAR, CONIC):
+        names = [f"`{name}`" for atom in ATOMS if atom.kind == kind for name in atom.spelling.split()]
+        rows.append(f"| {kind} | {', '.join(names)} |")
     return "\n".join(["| Kind | Atoms |", "|---|---|", *rows])

@@ -55,8 +55,8 @@ def lower(leader: Declaration, followers: Sequence[Declaration], stand_ins: Sequ
     blocks = [attributes.block(name, level.variables) for name, level in zip(symbols, declarations, strict=True)]
     boxes: dict[Symbol, Box] = {block.symbol: (block.lower, block.upper) for block in blocks}
     leaves: dict[int, Expression] = {}
-    for block, level in zip(blocks, declarations, strict=True):
-        for variable, span in attributes.spans(level.variables):
+    for block, declared in zip(blocks, declarations, strict=True):
+        for variable, span in attributes.spans(declared.variables):
             leaves[variable.id] = block.symbol.expression[span]
     parameters: dict[int, tuple[Any, Symbol]] = {}
     baked: list[Any] = []

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.errors import ModelError
 from bilevel_dsl.compiler.standard_form import Direction, Helper
+from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, interleave, lift, stack
 from bilevel_dsl.ir.intervals import ranges

@@ -72,7 +72,7 @@ class _Reader:
         """Read by its count, as MibS does, since one hybrid has no END markers."""
         is_columns, self.named = word == "@VARSBEGIN", True
         count = self.count("N" if is_columns else "M", line)
-        items = []
+        items: list[Token] = []
         while self.tokens and len(items) < count * (1 + is_columns) and self.tokens[-1].text.upper() not in _MARKED:
             items.append(self.tokens.pop())
         if len(items) < count * (1 + is_columns):

@@ -37,7 +37,8 @@ class _Reader:
         self.sets: dict[str, str] = {}
 
     def read(self) -> LinearProgram:
-        source, section, seen = self.source, "", set()
+        source, section = self.source, ""
+        seen: set[str] = set()
         readers = {"OBJSENSE": self.sense, "ROWS": self.row, "COLUMNS": self.column, "BOUNDS": self.bound}
         for line in source.lines():
             fields = line.split()
@@ -150,7 +151,7 @@ class _Reader:
             own["upper"] = value
             if value < 0:
                 own.setdefault("lower", -math.inf)
-        own |= {
+        effects: dict[str, dict[str, float]] = {
             "LO": {"lower": value},
             "LI": {"lower": value, "integer": 1},
             "UI": {"integer": 1},
@@ -159,7 +160,8 @@ class _Reader:
             "MI": {"lower": -math.inf},
             "PL": {"upper": math.inf},
             "BV": {"lower": 0.0, "upper": 1.0, "integer": 1},
-        }.get(kind, {})
+        }
+        own |= effects.get(kind, {})
         if own.get("lower") == math.inf or own.get("upper") == -math.inf:
             raise self.source.error(f"no value can meet this infinite bound of {quoted(rest[0])}.")
         own["line"] = self.source.line
@@ -172,8 +174,8 @@ class _Reader:
         _, first = np.unique(rows * count + columns, return_index=True)
         if len(first) < len(rows):
             again = np.setdiff1d(np.arange(len(rows)), first)[0]
-            column = quoted(list(self.columns)[columns[again]])
-            raise self.source.error(f"the column {column} has a second entry in the same row.", int(lines[again]))
+            name = quoted(list(self.columns)[columns[again]])
+            raise self.source.error(f"the column {name} has a second entry in the same row.", int(lines[again]))
         whole = sp.csr_array((values, (rows, columns)), shape=(len(names) + 1, count))
         integer = np.array(self.marked)
         lower, upper = np.zeros(count), np.where(integer, 1.0, np.inf)  # Marked and never bounded means binary.

@@ -135,13 +135,13 @@ def linearise(program: Program, w: Array, tolerance: float) -> Linearisation:
     sides = normals[count : count + 2 * pairs][active[count : count + 2 * pairs]]
     sides = sides[np.diff(sides.indptr) == 1]
     active[len(rows) + sides.indices + program.size * (sides.data > 0)] = False
-    both = active[count : count + 2 * pairs].reshape(2, -1).all(axis=0)
+    both: Array = np.logical_and(*active[count : count + 2 * pairs].reshape(2, -1))
     free = join([program.row_bounds[0][:count] == 0, ~both, ~both, fixed, np.zeros(program.size)]) > 0
     active[:count] |= free[:count]
     normals = normals[active]
     lengths = np.sqrt(normals.multiply(normals).sum(axis=1))
     normals = sp.diags_array(np.where(lengths > tolerance, 1 / np.maximum(lengths, tolerance), 0.0)) @ normals
-    biactive = (np.cumsum(active) - 1)[count + np.flatnonzero(both)[:, None] + [0, pairs]]
+    biactive = (np.cumsum(active) - 1)[count + np.flatnonzero(both)[:, None] + np.array([0, pairs])]
     return Linearisation(gradient, sp.csr_array(normals), free[active], biactive, pairs > 0)
 
 

@@ -55,13 +55,13 @@ class Smoothed:
 
         program = program.substitute({}, guard) if risky else program
         extra = [Constraints("domain", block.symbol.expression - tied, True) for block, tied in self._lifted]
-        rows = list(program.constraints)
+        kept = list(program.constraints)
         for cones in program.cones:
             entries = self._lift(cones.expression, cones.signed)
-            rows.append(Constraints(cones.name, cones.expression - entries, True))
+            kept.append(Constraints(cones.name, cones.expression - entries, True))
             extra.append(Constraints(cones.name, replace(cones, expression=entries).smooth_rows()))
         variables = (*program.variables, *(block for block, _ in self._lifted))
-        return replace(program, variables=variables, constraints=(*rows, *extra), cones=())
+        return replace(program, variables=variables, constraints=(*kept, *extra), cones=())
 
     def solve(self, request: Request) -> Solution:
         original, program = self._original, self._program

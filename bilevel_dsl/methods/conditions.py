@@ -43,7 +43,7 @@ class Conditions:
         level = self.level
         symbols = [level.u, level.v, level.w]
         lower, upper = np.zeros(level.u.size), np.where(self.level.slack(point) <= 10 * tolerance, np.inf, 0.0)
-        boxes = [(lower, upper), (-np.inf, np.inf), (-np.inf, np.inf)]
+        boxes: list[tuple[Array | float, Array | float]] = [(lower, upper), (-np.inf, np.inf), (-np.inf, np.inf)]
         variables = [
             Variables.of(s, *(np.where(np.isnan(known[s]), side, known[s]) for side in box))
             for s, box in zip(symbols, boxes, strict=True)

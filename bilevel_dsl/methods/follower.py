@@ -59,7 +59,7 @@ class FollowerSolver:
         if self.is_linear:
             return Solver(self.program, "highs")
         conic = conic_form(self.program, self._boxes) if self._proof.disciplined else None
-        return conic and Solver(conic, "clarabel")
+        return Solver(conic, "clarabel") if conic else None
 
     @cached_property
     def _local(self) -> Solver:

@@ -54,8 +54,8 @@ class Options:
             features = registry.load(options.backend).features
             if "nonlinear" not in features or "global" in features:
                 raise OptionError(
-                    f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and {options.backend!r} "
-                    "is not one. The methods call clarabel, highs and scip themselves where those fit."
+                    f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and "
+                    f"{options.backend!r} is not one. The methods call clarabel, highs and scip themselves."
                 )
         return options
 

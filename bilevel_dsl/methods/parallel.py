@@ -24,13 +24,9 @@ _POLL = 0.05
 _SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def is_parallel(run: Run) -> bool:
-    return run.options.executor is not None or run.options.workers > 1
-
-
 def run_starts(run: Run, start: Start, numbers: Iterable[int], given: Point, seconds: float = math.inf) -> None:
     """Calls `start` with each number, for at most `seconds` each."""
-    if is_parallel(run):
+    if run.options.executor is not None or run.options.workers > 1:
         _Dispatcher(run, start, given, seconds).run_all(iter(numbers))
         return
     for number in numbers:
@@ -46,7 +42,7 @@ def _remote(payload: bytes, number: int, seconds: float, end: float) -> Report:
     run = Run(workspace, options, Budget(max(min(seconds, end - time.time()), 0.0)))
     if not run.budget.spent:
         start(run, number, given)
-    point = run.incumbent and [run.incumbent.point[symbol] for symbol in run.form.origin()]
+    point = [run.incumbent.point[symbol] for symbol in run.form.origin()] if run.incumbent else None
     return point, run.history, run.ray is not None
 
 

@@ -26,7 +26,8 @@ def polish(equations: Program, point: Point, pairs: int, movable: Array | None =
     variables, `movable` marks its entries that may change.
     """
     source, w, p = equations.derivatives, equations.pack(point), equations.parameter_vector(point)
-    best, least, stalls, lengths = None, np.inf, 0, []
+    best, least, stalls = None, np.inf, 0
+    lengths: list[float] = []
     for _ in range(_STEPS):
         rows, entries = source.jacobian(w, p)
         loose = w[:pairs] <= -rows[:pairs]

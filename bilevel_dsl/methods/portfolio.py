@@ -80,7 +80,7 @@ def _last_proof(run: Run) -> None:
 
 def _with_multipliers(run: Run) -> tuple[Point | None, bool]:
     if run.incumbent is None or run.form.has_integer_follower:
-        return run.incumbent and run.incumbent.point, False
+        return run.incumbent.point if run.incumbent else None, False
     point, valid = run.incumbent.point, True
     for follower in run.referee.followers:
         if follower.conditions.error(point) > 1e-6:
@@ -107,13 +107,15 @@ def _result(run: Run, point: Point | None) -> Result:
     elif status not in (Status.INFEASIBLE, Status.UNBOUNDED) and budget.spent:
         termination = "interrupted" if budget.interrupted else "time limit reached"
     termination += f"; {run.lost} of the starts were lost with their workers" * bool(run.lost)
-    ray = run.ray and {name: v for level in run.form.levels for name, v in level.named(run.ray[level.symbol]).items()}
+    ray = None
+    if run.ray is not None:
+        ray = {name: step for level in run.form.levels for name, step in level.named(run.ray[level.symbol]).items()}
     return Result(
         status=status,
-        value=best and scaled.value(best.value),
+        value=scaled.value(best.value) if best else None,
         bound=scaled.value(math.inf if run.infeasible else min(run.bound, run.value)),
         gap=run.gap,
-        verification=best and best.verification,
+        verification=best.verification if best else None,
         history=tuple(run.history),
         termination=termination,
         seconds=budget.elapsed,

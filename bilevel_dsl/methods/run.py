@@ -74,7 +74,7 @@ class Run:
 
     @property
     def unit(self) -> float:
-        """What the gap is relative to: the value without its constant term if that is smaller, but at least about one."""
+        """What the gap is relative to: the value, without its constant term if smaller so, but at least about one."""
         constant, scales = self.form.leader.objective.constant[0], self.workspace.scaled.scales[0]
         size = min(abs(self.value), abs(self.value - constant)) if math.isfinite(self.value) else 0.0
         return float(max(size, min(1.0, scales.unit) / scales.objective))

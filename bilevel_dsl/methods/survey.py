@@ -59,7 +59,7 @@ def survey(workspace: Workspace, point: Point | None, xlim: Span | None, ylim: S
         (inside & allowed).reshape(shape),
         (objective * workspace.scaled.value(1.0)).reshape(shape),
         np.array(responses).reshape(-1, 2),
-        point and (point[leader.symbol][0], point[follower.symbol][0]),
+        (point[leader.symbol][0], point[follower.symbol][0]) if point else None,
     )
 
 

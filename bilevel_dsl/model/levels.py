@@ -80,7 +80,8 @@ class Follower(_Level):
         position = next((i for i, own in enumerate(self._constraints) if own is constraint), None)
         if position is None:
             raise ModelError(
-                f"{describe(constraint)} is not one of this follower's constraints. Pass the very object that is in its list."
+                f"{describe(constraint)} is not one of this follower's constraints. "
+                "Pass the very object that is in its list."
             )
         if position not in self._stand_ins:
             signed = isinstance(constraint, cp.constraints.Inequality | cp.NonNeg | cp.NonPos)

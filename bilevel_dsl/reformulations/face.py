@@ -81,7 +81,8 @@ def face_program(form: StandardForm, pattern: ConePattern) -> Program:
     blocks: list[Block] = [level.variables for level in form.levels]
     blocks += [Constraints("inequalities", stack(level.inequalities for level in form.followers))]
     blocks += [stationarity(level) for level in form.followers]
-    blocks += [block for level in form.followers for block in (*_duals(level), level.constraints[1])]
+    for level in form.followers:
+        blocks += [*_duals(level), level.constraints[1]]
     blocks += [*cone_conditions(form, pattern), *form.leader.constraints, *form.leader.cones]
     return continuous(assemble("a face of MPEC", form.leader.objective, blocks, form.parameters))
 

@@ -30,7 +30,10 @@ def assemble(name: str, objective: Expression, blocks: Sequence[Block], paramete
 
 def feasibility(form: StandardForm) -> list[Block]:
     """Every level's variables and constraints."""
-    return [block for level in form.levels for block in (level.variables, *level.constraints, *level.cones)]
+    blocks: list[Block] = []
+    for level in form.levels:
+        blocks += [level.variables, *level.constraints, *level.cones]
+    return blocks
 
 
 def multipliers(level: Level) -> list[Block]:
@@ -91,7 +94,7 @@ class DualCopy:
         open_rows = limits[ranges(limits, {y: (low, high)})[1] > 0] if limits.size else lift(np.zeros(0))
         self.blocks: list[Block] = [
             Variables.of(self.symbol, low[self.entries], high[self.entries]),
-            Constraints(f"{level.name}'s domain at z", *self.at_z(open_rows)),
+            Constraints(f"{level.name}'s domain at z", self.at_z(open_rows)[0]),
         ]
 
     def at_z(self, *expressions: Expression) -> list[Expression]:
