@@ -44,6 +44,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
 }
 # A point this far out is SCIP's stand-in for infinity, and the bound that comes with it means nothing.
 _FAR = 1e12
+_LONG = 20
 
 
 def _is_short(expression: Any) -> bool:
@@ -107,15 +108,7 @@ class ScipBackend:
         ends = np.cumsum([symbol.size for symbol in symbols])
         leaves = dict(zip(symbols, np.split(inputs, ends[:-1]), strict=True))
         columns: list[Any] = [1.0, *(entry for symbol in tape.symbols for entry in leaves[symbol])]
-        for layer in tape.layers:
-            for arguments in zip(*(_sums(rows, columns, request) for rows in layer.arguments), strict=True):
-                constant = all(isinstance(argument, float) for argument in arguments)
-                formula = _FORMULAS[layer.operation]
-                columns.append(
-                    float(layer.value(np.array(arguments))) if constant else formula(layer.exponent, *arguments)
-                )
-        objective, *rows = (scip.Expr() + row for row in _sums(tape.outputs, columns, request))
-        value, *values = tape(
+        at_start = tape.columns(
             dict(zip(symbols, np.split(np.append(request.start, request.parameters), ends[:-1]), strict=True))
         )
 
@@ -126,6 +119,21 @@ class ScipBackend:
             known.append((variable, start))
             return variable
 
+        def operands(rows: Any) -> Iterator[Any]:
+            """SCIP multiplies sums out, so the square of a long one would cost the square of its length."""
+            sums = _sums(rows, columns, request)
+            for row, start in zip(sums, rows @ at_start[: rows.shape[1]], strict=True):
+                yield named(row, start, None) if isinstance(row, scip.Expr) and len(row.terms) > _LONG else row
+
+        for layer in tape.layers:
+            for arguments in zip(*map(operands, layer.arguments), strict=True):
+                constant = all(isinstance(argument, float) for argument in arguments)
+                formula = _FORMULAS[layer.operation]
+                columns.append(
+                    float(layer.value(np.array(arguments))) if constant else formula(layer.exponent, *arguments)
+                )
+        objective, *rows = (scip.Expr() + row for row in _sums(tape.outputs, columns, request))
+        value, *values = tape.outputs @ at_start
         low, high = request.row_bounds
         position = program.constraint_count
         for row, lower, upper in zip(rows[:position], low, high, strict=False):

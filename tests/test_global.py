@@ -205,3 +205,11 @@ def test_ctrl_c_stops_a_proof(capfd):
     result = problem.solve(method="global")
     assert result.termination == "interrupted"
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_square_of_a_long_sum():
+    """Each y is x, so the leader has (30 x - 15)^2 - 30 x, which is least at 30 x = 15.5."""
+    x, y = cp.Variable(name="x", bounds=[0, 1]), cp.Variable(30, name="y")
+    result = build(x, y, (cp.sum(y) - 15) ** 2 - cp.sum(y), cp.sum_squares(y - x), [y >= 0]).solve(method="global")
+    assert (result.status, result.value) == ("optimal", pytest.approx(-15.25))
+    assert -15.26 < result.bound <= -15.25 + 1e-6

@@ -1,4 +1,5 @@
 import cvxpy as cp
+import numpy as np
 import pytest
 from models import bard, build, example_4_1, scalars
 
@@ -65,3 +66,13 @@ def test_a_point_outside_a_domain_fails():
 def test_missing_values_are_named():
     with pytest.raises(bl.ModelError, match="variable x has no finite value"):
         bard()[0].verify()
+
+
+@pytest.mark.parametrize("repeated", [False, True], ids=["regular", "with a repeated row"])
+def test_a_large_response_is_exact_where_rows_are_barely_active(repeated):
+    """y = max(target, 0). A solver alone leaves the entries whose target is zero wrong by about 1e-5."""
+    target = np.tile([1.0, 0.0, -1.0], 400)
+    x, y = cp.Variable(name="x", bounds=[1, 1]), cp.Variable(len(target), name="y")
+    rows = [y >= 0] * (1 + repeated)
+    build(x, y, x + cp.sum(y), cp.sum_squares(y - x * target), rows).solve(method="direct", time_limit=3)
+    np.testing.assert_allclose(y.value, np.maximum(target, 0), atol=1e-9)

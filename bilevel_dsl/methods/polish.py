@@ -4,8 +4,11 @@ A solver's tolerance bounds the follower's gap, not the error in y: on a flat ob
 to become active, a gap of 1e-8 leaves y wrong by 1e-4 or more. Polishing removes that error.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from bilevel_dsl.ir.expression import Array, Point
@@ -13,13 +16,18 @@ from bilevel_dsl.ir.program import Program
 
 _STEPS = 70
 _DENSE = 60
+# Beyond this, pivoting fills the factors several times over. Without it a step is rougher, and the next one mends it.
+_PIVOTED = 1000
+_UNPIVOTED = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 class RunsAway(Exception):
     """Every step improves and none gets shorter: the follower's infimum is not attained."""
 
 
-def polish(equations: Program, point: Point, pairs: int, movable: Array | None = None) -> Point | None:
+def polish(
+    equations: Program, point: Point, pairs: int, expired: Callable[[], bool], movable: Array | None
+) -> Point | None:
     """`equations` is from `response_equations`, with `pairs` rows in g. None if the iteration does not settle.
 
     Complementarity enters as min(u, -g) = 0, so the active set may change on the way. If x is among the
@@ -42,7 +50,7 @@ def polish(equations: Program, point: Point, pairs: int, movable: Array | None =
         stalls = 0 if error < 0.9 * least else stalls + 1
         if error <= max(least, 1e-14):
             best, least = w.copy(), error
-        if error == 0 or stalls > 3 or (lengths and lengths[-1] <= 1e-11 * (1 + np.abs(w).max())):
+        if error == 0 or stalls > 3 or expired() or (lengths and lengths[-1] <= 1e-11 * (1 + np.abs(w).max())):
             break
         kept = np.concatenate([~loose, np.ones(len(rows) - pairs, dtype=bool)])
         free = kept if movable is None else np.concatenate([kept, movable])
@@ -71,13 +79,27 @@ def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array, free: Ar
     matrix = jacobian[:, free].tocsr()[kept]
     scale = _reciprocal(abs(matrix).max(axis=1).toarray().ravel())
     matrix = sp.diags_array(scale) @ matrix
+    if size == len(scale) and (step := _unique_solution(matrix, scale * residual[kept])) is not None:
+        return step
     system = sp.block_array(
         [[1e-7 * sp.eye_array(size), matrix.T], [matrix, -1e-7 * sp.eye_array(len(scale))]], format="csc"
     )
     try:
-        return splu(system).solve(np.concatenate([np.zeros(size), scale * residual[kept]]))[:size]
+        factors = splu(system, **(_UNPIVOTED if size > _PIVOTED else {}))
+        return factors.solve(np.concatenate([np.zeros(size), scale * residual[kept]]))[:size]
     except RuntimeError:
         return np.zeros(size)
+
+
+def _unique_solution(matrix: sp.csr_array, right: Array) -> Array | None:
+    """None unless the square matrix, whose rows have unit size, is clearly regular."""
+    if structural_rank(matrix) < len(right):
+        return None
+    try:
+        factors = splu(sp.csc_array(matrix))
+    except RuntimeError:
+        return None
+    return factors.solve(right) if np.abs(factors.U.diagonal()).min() > 1e-6 else None
 
 
 def _reciprocal(sizes: Array) -> Array:

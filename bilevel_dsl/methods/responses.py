@@ -80,7 +80,8 @@ class Responder:
             equations = self._workspace.keep(
                 ("equations", pattern, with_x), partial(response_equations, form, pattern, with_x)
             )
-            polished = polish(equations, point, sum(level.u.size for level in form.followers), movable)
+            pairs = sum(level.u.size for level in form.followers)
+            polished = polish(equations, point, pairs, lambda: self._referee.budget.over, movable)
             if polished and (not pattern or all(f.conditions.error(polished) <= 1e-8 for f in self._referee.followers)):
                 return polished
         return None

@@ -56,6 +56,8 @@ class GlobalMethod:
                     self._tighten()
         finally:
             run.patience = None
+        if not self.stuck and run.budget.spent and not run.infeasible and run.ray is None:
+            run.termination = "the proof ran out of time; time_limit can give it more"
 
     def _master(self) -> Program:
         return assemble("the master problem", self._form.leader.objective, self._blocks, {})
