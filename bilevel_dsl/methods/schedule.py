@@ -77,7 +77,7 @@ def _search_then_prove(run: Run, given: Point) -> None:
     with budget.at_most(budget.remaining * (0.5 if pairs <= _PROVABLE_PAIRS else 1.0)):
         run_starts(run, partial(search, patience=3 + 2 * pairs), range(count), given, _share(run, count))
     with budget.at_most(_proof_time(run)):
-        _prove(run, trial=budget.remaining / 4 if budget.limited else math.inf)
+        _prove(run, trial=budget.remaining / 5 if budget.limited else math.inf)
     if budget.limited and run.incumbent and not run.finished:
         run_starts(run, search, range(count, 2 * count), run.incumbent.point, _share(run, count))
 

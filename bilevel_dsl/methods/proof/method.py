@@ -18,8 +18,8 @@ from bilevel_dsl.reformulations.parts import Block, assemble, continuous, high_p
 _TOLERANCE = 1e-7
 _FIRST_NODES = 200
 _PROBES = 12
-# The share of its first gap that a proof may have left after a trial of a quarter of its time.
-_PROMISE = 0.45
+# A proof goes on after its trial if, at its recent pace, it would end with a smaller gap than this.
+_PROMISE = 0.05
 _REPORT_SECONDS = 1.0
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR = 1e8
@@ -36,7 +36,8 @@ class GlobalMethod:
         self._nodes = _FIRST_NODES if self._needs_cuts else None
         self._reported, self._cuts, self._probes = run.budget.elapsed, 0, 0
         self._open_below = self._relaxation_is_unbounded()
-        self._trial_ends, self._first_gap = math.inf, math.inf
+        self._midway = self._trial_ends = math.inf
+        self._earlier: tuple[float, float] | None = None  # The time and the gap, about midway through the trial.
         self._previous: Array | None = None
         self.stuck = False
 
@@ -46,7 +47,7 @@ class GlobalMethod:
         It also gives up after `trial` seconds if there is an incumbent and the gap is not closing fast enough.
         """
         run = self._run
-        self._trial_ends = run.budget.elapsed + trial
+        self._midway, self._trial_ends = run.budget.elapsed + trial / 2, run.budget.elapsed + trial
         try:
             while not (run.finished or self.stuck):
                 run.patience = max(run.budget.remaining, 0.1) / 2 if run.budget.remaining < math.inf else 60.0
@@ -202,11 +203,13 @@ class GlobalMethod:
 
     def _report(self, value: float, bound: float) -> None:
         run = self._run
-        gap = run.gap_to(bound)
-        self._first_gap = gap if self._first_gap == math.inf else self._first_gap
-        if run.budget.elapsed > self._trial_ends:
+        now, gap = run.budget.elapsed, run.gap_to(max(bound, run.bound))
+        if now < self._midway and gap < math.inf:
+            self._earlier = now, gap
+        elif now > self._trial_ends:
             self._trial_ends = math.inf
-            if run.value < math.inf and gap > max(_PROMISE * self._first_gap, 0.05):
+            pace = (self._earlier[1] - gap) / (now - self._earlier[0]) if self._earlier else 0.0
+            if run.value < math.inf and gap - pace * run.budget.remaining > _PROMISE:
                 self._give_up("a proof is out of reach in the time given")
         if run.budget.elapsed > self._reported + _REPORT_SECONDS:
             self._reported, kept = run.budget.elapsed, run.bound

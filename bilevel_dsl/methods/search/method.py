@@ -1,6 +1,7 @@
 """Simulated annealing over faces: kick the current point, land on a face, and keep it if it is not much worse."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from bilevel_dsl.reformulations.mpec import stationarity
 _GENTLE_KICKS = 3
 # As a share of the usual change of value in one kick.
 _TEMPERATURE = 0.5
+# A basin is left after this many fruitless kicks for each complementarity pair.
+_BASIN = 0.4
+_RESTART_TILT = 3.0
 
 
 def obstacle(workspace: Workspace) -> str | None:
@@ -66,11 +70,12 @@ class _Chain:
         self._terrain: Terrain = steps.terrain
         visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in run.form.levels}
         self._decisions = np.flatnonzero(self._terrain.program.pack(visible))
-        self._best = math.inf
+        self._best, self._kicks, self._improved = math.inf, 0, 0
+        self._changes: deque[float] = deque(maxlen=50)
         self._pull = self._weight = 1.0
 
     def anneal(self, given: Point, work: float, patience: float) -> None:
-        run, random = self._run, self._random
+        run = self._run
         start = starts.answered(run, starts.target(run, self._number, given))
         first = self._steps.first(start)
         if first is None:
@@ -81,36 +86,50 @@ class _Chain:
         self._weight = self._pull / _typical(
             join(follower.conditions.slope(start) for follower in run.referee.followers)
         )
-        own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
-        tilt = np.zeros(len(vector))
-        tilt[self._decisions] = self._pull * random.normal(size=len(self._decisions)) * (self._number > 0)
-        current = self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
+        current = self._fresh(vector, u, float(self._number > 0))
         if current is None or (run.referee.holds(start) and run.objective(start) < current.value):
+            own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
             current = self._try(Kick(*own, 1e3 * self._weight), None) or current
-        kicks, stalls, is_settling = 0, 0, True
-        changes: list[float] = []
-        while kicks < work and stalls < patience and not run.finished:
-            best = self._best
-            origin = (current.vector, current.u) if current else (vector, u)
+        while True:
+            self._wander(current, first, work, patience)
+            if not self._goes_on(work, patience):
+                break
+            current = self._fresh(vector, u, _RESTART_TILT)
+        run.log("search", start=self._number, note=f"{self._kicks} kicks")
+
+    def _goes_on(self, work: float, patience: float) -> bool:
+        return self._kicks < work and self._kicks - self._improved < patience and not self._run.finished
+
+    def _fresh(self, vector: Array, u: Array, strength: float) -> Spot | None:
+        """A descent from a low penalty, with every variable's cost tilted at random."""
+        tilt = np.zeros(len(vector))
+        tilt[self._decisions] = strength * self._pull * self._random.normal(size=len(self._decisions))
+        return self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
+
+    def _wander(self, current: Spot | None, fallback: tuple[Array, Array], work: float, patience: float) -> None:
+        """Anneals until the basin seems exhausted. More kicks then gain less than a start elsewhere does."""
+        least, stalls, is_settling = current.value if current else math.inf, 0, True
+        while stalls <= max(_BASIN * len(fallback[1]), 4 * _GENTLE_KICKS) and self._goes_on(work, patience):
+            origin = (current.vector, current.u) if current else fallback
             # While merely lowering the penalty again still pays, that is the cheapest move.
-            gentle = Kick(*origin, self._weight * 0.7 ** (kicks % 3), sharpness=2.0 + stalls)
+            gentle = Kick(*origin, self._weight * 0.7 ** (self._kicks % 3), sharpness=2.0 + stalls)
             kick = gentle if stalls < _GENTLE_KICKS and is_settling else self._kick(*origin)
-            is_settling = kick is gentle
+            is_settling, stalls, self._kicks = kick is gentle, stalls + 1, self._kicks + 1
             spot = self._try(kick, current.u > TOLERANCE if current else None)
-            kicks, stalls = kicks + 1, 0 if self._best < best else stalls + 1
-            if spot and current and abs(spot.value - current.value) > 1e-9:
-                changes = [*changes[-49:], abs(spot.value - current.value)]
-            if spot and (
-                not current
-                or spot.value < current.value + _TEMPERATURE * np.median(changes or [0.0]) * random.exponential()
-            ):
+            if spot and spot.value < least - 1e-3 * abs(spot.value) - 1e-9:
+                least, stalls = spot.value, 0
+            if spot and (current is None or self._accepts(spot.value - current.value)):
                 current = spot
-        run.log("search", start=self._number, note=f"{kicks} kicks")
+
+    def _accepts(self, change: float) -> bool:
+        if abs(change) > 1e-9:
+            self._changes.append(abs(change))
+        return bool(change < _TEMPERATURE * np.median(self._changes or [0.0]) * self._random.exponential())
 
     def _try(self, kick: Kick, known: Array | None) -> Spot | None:
         run, spot = self._run, self._steps.land(kick, known)
         if spot and spot.value < self._best - 1e-7 * (1 + abs(spot.value)):
-            self._best = spot.value
+            self._best, self._improved = spot.value, self._kicks
             point, before = run.responder.admissible(spot.point), run.value
             if spot.value < run.value and not (self._terrain.is_linear and run.offer(point)):
                 run.settle(point)
