@@ -6,6 +6,7 @@ response is unique, the answer to match is BLVPY's x with the follower solved ex
 """
 
 import argparse
+import sys
 import time
 import warnings
 from functools import partial
@@ -27,7 +28,7 @@ MODELS = {f"linear, {size}": partial(random_program, "signed", shape) for size, 
 MODELS |= {"quadratic": partial(random_program, "quadratic", PAPER_SIZES["medium"]), "lasso": lasso, "tolls": tolls}
 
 
-def theirs(model):
+def theirs(model, retry=True):
     """BLVPY's value, its time, and its value once the follower is solved exactly at its x."""
     began = time.perf_counter()
     lower = blvpy.LowerProblem(model.follower, model.follower_rows, parameters=[model.x])
@@ -35,11 +36,12 @@ def theirs(model):
         with warnings.catch_warnings(action="ignore"):
             blvpy.BilevelProblem(model.leader, lower, upper_constraints=model.leader_rows).solve(verbose=False, seed=0)
     except Exception as error:
-        print(f"BLVPY failed: {error}")
-    seconds = time.perf_counter() - began
-    if model.y.value is None:
-        return np.inf, seconds, np.inf
-    value = model.leader.value
+        print(f"BLVPY failed: {error}", file=sys.stderr)
+        if retry:  # It asks for a start when it finds none, and zero is feasible in every model here.
+            model.x.value, model.y.value = np.zeros(model.x.shape), None
+            return theirs(model, retry=False)
+        return np.inf, np.inf, np.inf
+    value, seconds = model.leader.value, time.perf_counter() - began
     if not model.follower.expr.is_affine():  # The response is unique, so nothing is lost by solving again.
         held = {id(model.x): cp.Constant(model.x.value)}
         rows = [row.tree_copy(held) for row in model.follower_rows]

@@ -5,9 +5,9 @@ import numpy as np
 
 import bilevel_dsl as bl
 
-cost, rivals = 10.0, np.array([25.0, 60.0])
-capacity, load = np.array([150.0, 60, 200]), np.array([0.0, 0, 150])
-limit = np.array([100.0, 80, 100])
+cost, rivals = 10.0, np.array([24.0, 60.0])
+capacity, load = np.array([150.0, 200, 200]), np.array([0.0, 0, 150])
+limit = np.array([100.0, 100, 70])
 lines = np.array([[1.0, -1, 0], [1, 0, -1], [0, 1, -1]])  # Equal susceptances, from node to node.
 
 bid = cp.Variable(name="bid", bounds=[0, 100])

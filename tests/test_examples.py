@@ -61,7 +61,8 @@ def test_power_market():
 
     assert e.result.status == "optimal"
     assert e.result.value == pytest.approx(max(profit(bid - 1e-5) for bid in range(1, 101)), rel=1e-5)
-    assert e.balance.dual_value[2] == pytest.approx(60)
+    # With the line into node 2 full, node 0 lies halfway between the prices of its neighbours.
+    assert e.balance.dual_value == pytest.approx([42, 24, 60], abs=1e-4)
 
 
 def test_retail_pricing():

@@ -60,8 +60,8 @@ class Witness(Displayed):
         ):
             for i in np.flatnonzero(values)[:_LISTED]:
                 lines.append(f"  multiplier  {name}[{i}] = {values[i]:.10g} on {text(rows, i)} {relation} 0")
-        lines.append(f"  stationary  {listed(self.z)}, where L = {self.lagrangian_at_z:.10g}")
-        lines.append(f"  feasible    {listed(self.y)}, where L = {self.lagrangian_at_y:.10g}")
+        lines.append(f"  stationary  z: {listed(self.z)}, where L = {self.lagrangian_at_z:.10g}")
+        lines.append(f"  feasible    y: {listed(self.y)}, where L = {self.lagrangian_at_y:.10g}")
         return "\n".join(lines)
 
 

@@ -112,7 +112,7 @@ def _listed(values: Mapping[str, Array]) -> str:
     def short(value: Array) -> str:
         return np.array2string(
             value.ravel() if value.ndim else value,
-            formatter={"float_kind": lambda v: f"{v + 0.0:.6g}"},
+            formatter={"float_kind": lambda v: f"{v if abs(v) > 1e-14 else 0.0:.6g}"},
             threshold=_LISTED,
             max_line_width=200,
         )
