@@ -119,14 +119,17 @@ class ScipBackend:
             known.append((variable, start))
             return variable
 
-        def operands(rows: Any) -> Iterator[Any]:
+        def shortened(row: Any, start: float) -> Any:
             """SCIP multiplies sums out, so the square of a long one would cost the square of its length."""
-            sums = _sums(rows, columns, request)
-            for row, start in zip(sums, rows @ at_start[: rows.shape[1]], strict=True):
-                yield named(row, start, None) if isinstance(row, scip.Expr) and len(row.terms) > _LONG else row
+            return named(row, start, None) if isinstance(row, scip.Expr) and len(row.terms) > _LONG else row
 
         for layer in tape.layers:
-            for arguments in zip(*map(operands, layer.arguments), strict=True):
+            sums = zip(*(_sums(rows, columns, request) for rows in layer.arguments), strict=True)
+            starts = np.column_stack([rows @ at_start[: layer.start] for rows in layer.arguments])
+            for arguments, own in zip(sums, starts, strict=True):
+                # The rows of a quadratic form stay as they are, or SCIP could not see that it is convex.
+                if not (layer.operation == "multiply" and any(map(_is_short, arguments))):
+                    arguments = tuple(map(shortened, arguments, own))
                 constant = all(isinstance(argument, float) for argument in arguments)
                 formula = _FORMULAS[layer.operation]
                 columns.append(

@@ -72,6 +72,7 @@ def tolls(seed, side=5):
     incidence = (np.eye(side**2)[:, starts] - np.eye(side**2)[:, ends])[:-1]
     tolled = np.eye(count)[:, generator.choice(count, count // 3, replace=False)]
     x, y = cp.Variable(count // 3, name="toll", value=np.ones(count // 3)), cp.Variable(count, name="flow")
-    time = generator.uniform(1, 5, count) @ y + generator.uniform(0.05, 0.3, count) @ y**2 + (tolled @ x) @ y
-    rows = [incidence @ y == 10 * np.eye(1, side**2 - 1)[0], y >= 0]
+    free, congestion = generator.uniform(1, 5, count), generator.uniform(0.5, 3, count)
+    time = free @ y + cp.sum_squares(cp.multiply(np.sqrt(congestion), y)) + (tolled @ x) @ y
+    rows = [incidence @ y == np.eye(1, side**2 - 1)[0], y >= 0]
     return Model(x, y, cp.Minimize(-(tolled @ x) @ y), [x >= 0, x <= 10], cp.Minimize(time), rows)

@@ -164,3 +164,29 @@ def test_ties_go_the_leaders_way_and_the_worst_is_reported(leader, cost, best, w
 def test_the_worst_tie_may_be_unbounded():
     x, y = scalars((0, 1), (0, None))
     assert build(x, y, x + y, 0 * y).solve(method="direct").pessimistic_value == np.inf
+
+
+@pytest.mark.parametrize("method", ["global", "search"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_toll_for_several_commuters(seed, method):
+    """Each takes the tolled road while it costs no more than their free one, so the best toll is one of the margins."""
+    generator = np.random.default_rng(seed)
+    margins, demands = generator.uniform(1, 9, 12), generator.uniform(1, 5, 12)
+    toll, flows = cp.Variable(name="toll", nonneg=True), [cp.Variable(2, nonneg=True) for _ in margins]
+    commuters = [
+        bl.Follower([flow], cp.Minimize((1 + toll) * flow[0] + (1 + margin) * flow[1]), [cp.sum(flow) == demand])
+        for flow, margin, demand in zip(flows, margins, demands, strict=True)
+    ]
+    result = bl.Problem(bl.Leader([toll], cp.Maximize(toll * sum(flows)[0])), *commuters).solve(method=method)
+    assert result.value == pytest.approx(max(margin * demands[margins >= margin].sum() for margin in margins))
+    assert result.status == ("optimal" if method == "global" else "feasible")
+
+
+def test_arbitrage_at_prices_that_the_storage_moves():
+    """Power costs 10 up to 60 units, then 25 up to 120, then 60. The store buys 15 at 10, and sells them at 60."""
+    sold, output = cp.Variable(2, name="sold", bounds=[-20, 20]), cp.Variable((2, 3), name="output", bounds=[0, 60])
+    balance = cp.sum(output, axis=1) + sold >= np.array([45.0, 138])
+    market = bl.Follower([output], cp.Minimize(cp.sum(output @ np.array([10.0, 25, 60]))), [balance])
+    store = bl.Leader([sold], cp.Maximize(market.dual(balance) @ sold), [cp.cumsum(sold) <= 0])
+    result = bl.Problem(store, market).solve(method="global")
+    assert (result.status, result.value) == ("optimal", pytest.approx(750))

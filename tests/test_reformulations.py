@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from models import bard, build, example_4_1, example_4_2, scalars
 
 import bilevel_dsl as bl
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.reformulations.revenue import convex_objective
 
 
 @given(st.integers(0, 9999), st.sampled_from(["none", "u", "v", "y", "sign", "slack"]))
@@ -91,3 +93,19 @@ def test_kinds_of_stationarity(slopes, kind):
 def test_a_point_of_the_wrong_size_is_refused():
     with pytest.raises(bl.OptionError, match=r"x \(1\), y \(1\), u \(4\)"):
         bard()[0].compile("mpec").mfcq([1, 2])
+
+
+def test_revenue_becomes_convex_and_keeps_its_value_where_the_follower_is_optimal():
+    """The buyer takes y = max(3 - x, 0), with u = max(x - 3, 0). Where it is stationary, -x y + u y = y^2 - 3 y."""
+    x, y = scalars((0, None), (0, None))
+    form = build(x, y, -x * y, y**2 / 2 + (x - 3) * y)._form()
+    (follower,), tape = form.followers, Tape(convex_objective(form))
+    for price, bought, multiplier in [(1.0, 2.0, 0.0), (5.0, 0.0, 2.0), (2.0, 4.0, 3.0)]:
+        values = {form.leader.symbol: price, follower.symbol: bought, follower.u: multiplier, follower.v: []}
+        assert tape({s: np.array(v, ndmin=1) for s, v in values.items()}) == pytest.approx([bought**2 - 3 * bought])
+
+
+def test_a_cost_is_not_traded_for_a_negative_multiple_of_the_gap():
+    x, y = scalars((0, None), (0, 1))
+    form = build(x, y, x * y, (x - 3) * y)._form()
+    assert convex_objective(form) is form.leader.objective

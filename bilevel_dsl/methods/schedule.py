@@ -75,7 +75,8 @@ def _search_then_prove(run: Run, given: Point) -> None:
                 relaxation(run, 0, given)
         given = run.incumbent.point if run.incumbent else given
     with budget.at_most(budget.remaining * (0.5 if pairs <= _PROVABLE_PAIRS else 1.0)):
-        run_starts(run, partial(search, patience=3 + 2 * pairs), range(count), given, _share(run, count))
+        start = partial(search, patience=3 + 2 * pairs, idle=max(0.3 * budget.remaining, 1.0))
+        run_starts(run, start, range(count), given, _share(run, count))
     with budget.at_most(_proof_time(run)):
         _prove(run, trial=budget.remaining / 5 if budget.limited else math.inf)
     if budget.limited and run.incumbent and not run.finished:

@@ -14,6 +14,7 @@ from bilevel_dsl.methods.proof.rays import find_ray
 from bilevel_dsl.methods.proof.rules import Rules
 from bilevel_dsl.methods.run import Run
 from bilevel_dsl.reformulations.parts import Block, assemble, continuous, high_point
+from bilevel_dsl.reformulations.revenue import convex_objective
 
 _TOLERANCE = 1e-7
 _FIRST_NODES = 200
@@ -31,6 +32,7 @@ class GlobalMethod:
     def __init__(self, run: Run) -> None:
         self._run, self._form, self._boxes = run, run.form.fixed, run.workspace.analysis.boxes
         self._blocks: list[Block] = master_blocks(self._form, self._boxes)
+        self._objective = convex_objective(self._form)
         self._rules: dict[int, Rules] = {}
         self._needs_cuts = not is_exact(self._form, run.workspace.analysis)
         self._nodes = _FIRST_NODES if self._needs_cuts else None
@@ -61,7 +63,7 @@ class GlobalMethod:
             run.termination = "the proof ran out of time; time_limit can give it more"
 
     def _master(self) -> Program:
-        return assemble("the master problem", self._form.leader.objective, self._blocks, {})
+        return assemble("the master problem", self._objective, self._blocks, {})
 
     def _relaxation_is_unbounded(self) -> bool:
         """SCIP cannot be relied on to branch from an unbounded LP, so a linear master gets a proved floor first."""
@@ -78,7 +80,7 @@ class GlobalMethod:
 
     def _probe(self) -> None:
         """Asks only whether the master has a point far below the incumbent. If not, that is the floor."""
-        run, objective = self._run, self._form.leader.objective
+        run, objective = self._run, self._objective
         if run.incumbent and find_ray(run, run.incumbent.point):
             return
         floor = run.value - 10 * (1 + abs(run.value)) if run.value < math.inf else math.inf

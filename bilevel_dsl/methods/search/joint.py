@@ -3,6 +3,7 @@
 All of (x, y, u) then lies in one polyhedron, on which the penalty u's is linearised again and again.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,13 +13,15 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.methods.run import Run
 from bilevel_dsl.methods.search.terrain import Kick, Spot, Terrain
 from bilevel_dsl.reformulations.face import face_program
+from bilevel_dsl.reformulations.revenue import convex_objective
 
 _STEPS, _FADE, _SWITCHES = 40, 0.8, 30
 
 
 class Joint:
     def __init__(self, run: Run) -> None:
-        self.terrain = Terrain(run, face_program(run.form.fixed, ()))
+        form = run.form.fixed
+        self.terrain = Terrain(run, replace(face_program(form, ()), objective=convex_objective(form)))
         self._places = self.terrain.faces.multipliers
 
     def first(self, point: Point) -> tuple[Array, Array] | None:

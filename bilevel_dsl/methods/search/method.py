@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,12 @@ _BASIN = 0.4
 _RESTART_TILT = 3.0
 
 
+class _Limits(NamedTuple):
+    work: float
+    patience: float
+    idle: float
+
+
 def obstacle(workspace: Workspace) -> str | None:
     """Why the search does not suit the model, if it does not."""
     form = workspace.form.fixed
@@ -42,16 +49,15 @@ def pair_count(form: StandardForm) -> int:
     return sum(level.u.size for level in form.followers)
 
 
-def search(run: Run, number: int, given: Point, patience: float | None = None) -> None:
-    """One chain. It ends when `patience` kicks in a row find nothing better, or with its time or its work."""
-    form, random = run.form.fixed, starts.generator(run, number)
+def search(run: Run, number: int, given: Point, patience: float | None = None, idle: float = math.inf) -> None:
+    """One chain. It ends with its time or its work, or once `patience` kicks or `idle` seconds find nothing better."""
+    form = run.form.fixed
     constant_costs = all(level.tape.degrees(list(level.tape.symbols))[0] <= 1 for level in form.followers)
     steps = Separate(run) if constant_costs and not form.uses_multipliers else Joint(run)
     work = math.inf if run.budget.limited else _work(steps)
+    limits = _Limits(work, 5 + 20 * pair_count(form) if patience is None else patience, idle)
     try:
-        _Chain(run, steps, number, random).anneal(
-            given, work, 5 + 20 * pair_count(form) if patience is None else patience
-        )
+        _Chain(run, steps, number, limits).anneal(given)
     except Unbounded as face:
         run.settle(steps.terrain.program.unpack(face.args[0]))
         if run.incumbent:
@@ -65,16 +71,18 @@ def _work(steps: Separate | Joint) -> float:
 
 
 class _Chain:
-    def __init__(self, run: Run, steps: Separate | Joint, number: int, random: np.random.Generator) -> None:
-        self._run, self._steps, self._number, self._random = run, steps, number, random
+    def __init__(self, run: Run, steps: Separate | Joint, number: int, limits: _Limits) -> None:
+        self._run, self._steps, self._number, self._limits = run, steps, number, limits
+        self._random = starts.generator(run, number)
         self._terrain: Terrain = steps.terrain
         visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in run.form.levels}
         self._decisions = np.flatnonzero(self._terrain.program.pack(visible))
-        self._best, self._kicks, self._improved = math.inf, 0, 0
+        self._best, self._kicks = math.inf, 0
+        self._improved = 0, run.budget.elapsed  # The kicks and the time when the best was last lowered.
         self._changes: deque[float] = deque(maxlen=50)
         self._pull = self._weight = 1.0
 
-    def anneal(self, given: Point, work: float, patience: float) -> None:
+    def anneal(self, given: Point) -> None:
         run = self._run
         start = starts.answered(run, starts.target(run, self._number, given))
         first = self._steps.first(start)
@@ -91,14 +99,16 @@ class _Chain:
             own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
             current = self._try(Kick(*own, 1e3 * self._weight), None) or current
         while True:
-            self._wander(current, first, work, patience)
-            if not self._goes_on(work, patience):
+            self._wander(current, first)
+            if not self._goes_on():
                 break
             current = self._fresh(vector, u, _RESTART_TILT)
         run.log("search", start=self._number, note=f"{self._kicks} kicks")
 
-    def _goes_on(self, work: float, patience: float) -> bool:
-        return self._kicks < work and self._kicks - self._improved < patience and not self._run.finished
+    def _goes_on(self) -> bool:
+        limits, (kicks, seconds) = self._limits, self._improved
+        stalled = self._kicks - kicks >= limits.patience or self._run.budget.elapsed - seconds > limits.idle
+        return self._kicks < limits.work and not stalled and not self._run.finished
 
     def _fresh(self, vector: Array, u: Array, strength: float) -> Spot | None:
         """A descent from a low penalty, with every variable's cost tilted at random."""
@@ -106,10 +116,10 @@ class _Chain:
         tilt[self._decisions] = strength * self._pull * self._random.normal(size=len(self._decisions))
         return self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
 
-    def _wander(self, current: Spot | None, fallback: tuple[Array, Array], work: float, patience: float) -> None:
+    def _wander(self, current: Spot | None, fallback: tuple[Array, Array]) -> None:
         """Anneals until the basin seems exhausted. More kicks then gain less than a start elsewhere does."""
         least, stalls, is_settling = current.value if current else math.inf, 0, True
-        while stalls <= max(_BASIN * len(fallback[1]), 4 * _GENTLE_KICKS) and self._goes_on(work, patience):
+        while stalls <= max(_BASIN * len(fallback[1]), 4 * _GENTLE_KICKS) and self._goes_on():
             origin = (current.vector, current.u) if current else fallback
             # While merely lowering the penalty again still pays, that is the cheapest move.
             gentle = Kick(*origin, self._weight * 0.7 ** (self._kicks % 3), sharpness=2.0 + stalls)
@@ -129,7 +139,7 @@ class _Chain:
     def _try(self, kick: Kick, known: Array | None) -> Spot | None:
         run, spot = self._run, self._steps.land(kick, known)
         if spot and spot.value < self._best - 1e-7 * (1 + abs(spot.value)):
-            self._best, self._improved = spot.value, self._kicks
+            self._best, self._improved = spot.value, (self._kicks, run.budget.elapsed)
             point, before = run.responder.admissible(spot.point), run.value
             if spot.value < run.value and not (self._terrain.is_linear and run.offer(point)):
                 run.settle(point)

@@ -1,0 +1,70 @@
+"""Trades the products of prices and quantities in the leader's objective for the followers' dual values.
+
+Take a follower with a quadratic objective and constraints that are affine in y. Where it is stationary,
+
+    -u'g(x, y) = y' grad_y f(x, y) - u'g(x, 0) - v'h(x, 0).
+
+The left side is its duality gap: zero where it is optimal, and never negative. The right side holds the same products
+as the leader's revenue. So adding a multiple of it leaves the objective as it is at every bilevel feasible point,
+only raises it elsewhere, and may cancel every term that is not convex.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from bilevel_dsl.certify.semidefinite import is_semidefinite
+from bilevel_dsl.compiler.standard_form import Level, StandardForm, lagrangian
+from bilevel_dsl.ir.calculus import gradient
+from bilevel_dsl.ir.expression import Expression, Symbol, lift, stack
+from bilevel_dsl.ir.program import Matrices, Program, Variables
+from bilevel_dsl.ir.tape import Tape
+
+_ROUNDING = 1e-11
+
+
+def convex_objective(form: StandardForm) -> Expression:
+    """The leader's objective, in an equivalent convex form if it needs one and has one. `form` has no parameters."""
+    objective = form.leader.objective
+    levels = [level for level in form.followers if level.is_polyhedral and not level.variables.integer.any()]
+    symbols = [*(level.symbol for level in form.levels), *(s for level in levels for s in (level.u, level.v))]
+    if not levels or _degree(objective) != 2 or any(form.leader.uses(s) for s in set(form.multipliers) - set(symbols)):
+        return objective
+    own = _expansion(objective, symbols)
+    gaps = [] if is_semidefinite(own.hessian) else [gap for gap in map(_gap, levels) if _degree(gap) == 2]
+    if not gaps:
+        return objective
+    products = sp.coo_array(sp.triu(own.hessian, 1))
+    rows, columns = (index[products.data != 0] for index in products.coords)
+    if not len(rows):
+        return objective
+    parts = [_expansion(gap, symbols) for gap in gaps]
+    shared = sp.vstack([sp.csr_array(part.hessian[rows, columns][None]) for part in parts]).T
+    weights = lsqr(shared, -products.data[products.data != 0], atol=0, btol=0, conlim=0)[0]
+    hessian, cost, constant, size = own.hessian, own.cost, own.constant, abs(own.hessian)
+    for weight, part in zip(np.maximum(weights, 0.0), parts, strict=True):
+        hessian, size = hessian + weight * part.hessian, size + weight * abs(part.hessian)
+        cost, constant = cost + weight * part.cost, constant + weight * part.constant
+    hessian = sp.csr_array(hessian.multiply(abs(hessian) > _ROUNDING * size))
+    hessian.eliminate_zeros()
+    if not is_semidefinite(hessian):
+        return objective
+    w, curved = stack(symbol.expression for symbol in symbols), np.flatnonzero(np.diff(hessian.indptr))
+    quadratic = w[curved].dot(w.transform(hessian[curved] / 2)) if len(curved) else lift(0.0)
+    return quadratic + w.dot(cost) + constant
+
+
+def _gap(level: Level) -> Expression:
+    y = level.symbol
+    return y.expression.dot(gradient(level.objective, y)) - Tape(lagrangian(level, 0.0)).substitute(
+        {y: np.zeros(y.size)}
+    )
+
+
+def _degree(expression: Expression) -> float:
+    tape = Tape(expression)
+    return float(tape.degrees(list(tape.symbols))[0])
+
+
+def _expansion(expression: Expression, symbols: list[Symbol]) -> Matrices:
+    return Program("an expansion", expression, tuple(map(Variables.of, symbols))).matrices()
