@@ -213,3 +213,15 @@ def test_the_square_of_a_long_sum():
     result = build(x, y, (cp.sum(y) - 15) ** 2 - cp.sum(y), cp.sum_squares(y - x), [y >= 0]).solve(method="global")
     assert (result.status, result.value) == ("optimal", pytest.approx(-15.25))
     assert -15.26 < result.bound <= -15.25 + 1e-6
+
+
+@pytest.mark.parametrize("method", ["global", "auto"])
+@pytest.mark.parametrize("curvature", [0.0, 0.5])
+def test_revenue_without_end_is_never_optimal(method, curvature):
+    """The buyer needs two units at any price, so the revenue 2 x has no maximum."""
+    x, y, z = cp.Variable(name="x", nonneg=True), cp.Variable(2, bounds=[0, 4]), cp.Variable(bounds=[0, 4])
+    needy = bl.Follower([y], cp.Minimize(x * cp.sum(y) + y[0] + curvature * cp.sum_squares(y)), [cp.sum(y) == 2])
+    other = bl.Follower([z], cp.Minimize((x - 1) * z + z**2 / 2))
+    problem = bl.Problem(bl.Leader([x], cp.Maximize(x * cp.sum(y) + x * z)), needy, other)
+    result = problem.solve(method=method, time_limit=2)
+    assert (result.status, result.bound) == ("feasible", np.inf)

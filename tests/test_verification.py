@@ -76,3 +76,15 @@ def test_a_large_response_is_exact_where_rows_are_barely_active(repeated):
     rows = [y >= 0] * (1 + repeated)
     build(x, y, x + cp.sum(y), cp.sum_squares(y - x * target), rows).solve(method="direct", time_limit=3)
     np.testing.assert_allclose(y.value, np.maximum(target, 0), atol=1e-9)
+
+
+def test_a_tiny_multiplier_on_a_very_slack_row_is_not_one():
+    """The row is slack by 1e7, so its multiplier is zero, and the leader's gain of 5 is not real."""
+    x, y = scalars((0, None), (0, 1))
+    row = y <= x
+    follower = bl.Follower([y], cp.Minimize(y), [row])
+    problem = bl.Problem(bl.Leader([x], cp.Maximize(follower.dual(row) * x)), follower)
+    x.value, y.value, follower.dual(row).value = 1e7, 0, 0
+    assert problem.verify().feasible
+    follower.dual(row).value = 5e-7
+    assert not problem.verify().feasible

@@ -33,7 +33,9 @@ class Conditions:
             residual[below] -= u[count : count + len(below)]
             residual[above] += u[count + len(below) :]
             slack, entries = level.slack(point), level.parts(level.tape(point))[3]
-            errors = [np.abs(residual), -u, np.minimum(u, slack), np.array([abs(w @ entries)])]
+            # A leader can multiply a tiny multiplier by a huge x, so it counts in proportion to its slack.
+            apart = np.minimum(u * np.maximum(slack, 1.0), slack)
+            errors = [np.abs(residual), -u, apart, np.array([abs(w @ entries)])]
             errors += [dual.violation(tape(point)) for dual, tape in self._dual_cones]
             worst = np.nan_to_num(join(errors), nan=np.inf).max()
             return float(np.nan_to_num(worst / max(1.0, np.abs(slope).max(initial=0.0)), nan=np.inf))

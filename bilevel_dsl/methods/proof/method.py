@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.expression import Array, Point, lift, stack
-from bilevel_dsl.ir.program import Constraints, Program
+from bilevel_dsl.ir.expression import Array, Point, Symbol, lift, stack
+from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.methods.proof.master import is_exact, master_blocks
 from bilevel_dsl.methods.proof.rays import find_ray
@@ -24,6 +25,10 @@ _PROMISE = 0.05
 _REPORT_SECONDS = 1.0
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR = 1e8
+# Below a floor this deep, rounding exceeds the tolerance, and SCIP may find no point though there is one.
+_DEEPEST = 1e8
+_LINEAR = {"pairs", "integer"}
+_NO_RAY = "the problem may be unbounded, but no ray was found"
 
 
 class GlobalMethod:
@@ -68,7 +73,7 @@ class GlobalMethod:
     def _relaxation_is_unbounded(self) -> bool:
         """SCIP cannot be relied on to branch from an unbounded LP, so a linear master gets a proved floor first."""
         master = self._master()
-        if not master.features <= {"pairs", "integer"}:
+        if not master.features <= _LINEAR:
             return False
         sides = Constraints("sides", -stack(side for pair in master.pairs for side in (pair.left, pair.right)))
         relaxation = continuous(replace(master, constraints=(*master.constraints, sides), pairs=()))
@@ -78,17 +83,28 @@ class GlobalMethod:
             self._run.log("global", note="linear relaxation")
         return answer.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE)
 
+    def _guard(self, master: Program) -> float:
+        """A level below which a nonlinear master's objective counts as flat, unless the variables' box bounds it.
+
+        Handed an unbounded LP, SCIP may drop the node and report an optimum. A bound is valid if it is above the level.
+        """
+        if master.features <= _LINEAR or ranges(self._objective, self._boxes)[0][0] > -math.inf:
+            return -math.inf
+        return _far_below(self._run.value) if self._run.value < math.inf else -1e4
+
     def _probe(self) -> None:
         """Asks only whether the master has a point far below the incumbent. If not, that is the floor."""
         run, objective = self._run, self._objective
         if run.incumbent and find_ray(run, run.incumbent.point):
             return
-        floor = run.value - 10 * (1 + abs(run.value)) if run.value < math.inf else math.inf
+        floor = _far_below(run.value)
         below = [Constraints("probe", objective - floor)] * (floor < math.inf)
         program = assemble("the master problem", lift(0.0), [*self._blocks, *below], {})
         answer = Solver(program, "scip").solve(tolerance=_TOLERANCE, **run.budget.searching())
         if answer.outcome == Outcome.INFEASIBLE and floor == math.inf:
             self._declare_infeasible()
+        elif answer.outcome == Outcome.INFEASIBLE and abs(floor - objective.constant[0]) > _DEEPEST:
+            self._give_up(_NO_RAY)
         elif answer.outcome == Outcome.INFEASIBLE:
             self._blocks.append(Constraints("floor", floor - objective))
             self._open_below = False
@@ -97,14 +113,22 @@ class GlobalMethod:
             before, cut = run.value, self._examine(program, answer)
             self._probes += run.value < before
             if not (run.finished or cut or run.value < before) or self._probes > _PROBES:
-                self._give_up("the problem may be unbounded, but no ray was found")
+                self._give_up(_NO_RAY)
         run.log("global", note="looking for a floor")
 
     def _tighten(self) -> None:
         run, program = self._run, self._master()
+        floor = self._guard(program)
+        if floor > -math.inf:
+            level = Symbol.vector("level", 1)
+            above: list[Block] = [
+                Variables.of(level, floor),
+                Constraints("objective", self._objective - level.expression),
+            ]
+            program = assemble(program.name, level.expression, [*self._blocks, *above], {})
         allowed = run.options.gap_tolerance * run.unit
         # Linear masters close their gap completely at little extra cost.
-        slack = allowed * (0.4 if program.features - {"pairs", "integer"} else 1e-3)
+        slack = allowed * (0.4 if program.features - _LINEAR else 1e-3)
         answer = Solver(program, "scip").solve(
             tolerance=_TOLERANCE,
             cutoff=run.value - slack,
@@ -120,14 +144,18 @@ class GlobalMethod:
         before, cut = run.value, self._examine(program, answer)
         primal = program.pack({level.symbol: np.ones(level.symbol.size) for level in self._form.levels}) > 0
         far = answer.point is not None and np.abs(answer.point[primal]).max() > _FAR
-        if not (far and program.features - {"pairs", "integer"}):
+        grounded = answer.bound <= floor + 1e-3 * abs(floor) if floor > -math.inf else False
+        if not (grounded or (far and program.features - _LINEAR)):
             self._raise_bound(min(answer.bound, before - slack))
         run.log("global", note=f"{self._cuts} cuts" if self._cuts else "")
+        self._probes += grounded and run.value < before
+        if self._probes > _PROBES:
+            self._give_up(_NO_RAY)
         if run.finished or cut or self.stuck:
             return
         if answer.outcome == Outcome.STOPPED and self._nodes:
             self._nodes *= 5
-        elif answer.outcome == Outcome.UNBOUNDED or far:
+        elif answer.outcome == Outcome.UNBOUNDED or far or (grounded and run.value >= before):
             self._give_up("the relaxation is unbounded, so there is no bound")
         elif answer.outcome == Outcome.FAILED:
             self._give_up(f"the global solver failed ({answer.message})")
@@ -218,3 +246,7 @@ class GlobalMethod:
             run.bound = max(kept, bound)
             run.log("global", note="branching")
             run.bound = kept
+
+
+def _far_below(value: float) -> float:
+    return value - 10 * (1 + abs(value)) if value < math.inf else value
