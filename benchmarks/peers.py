@@ -25,7 +25,7 @@ parser.add_argument("--only", default="", help="run only the models whose names 
 arguments = parser.parse_args()
 
 MODELS = {f"linear, {size}": partial(random_program, "signed", shape) for size, shape in PAPER_SIZES.items()}
-MODELS |= {"quadratic": partial(random_program, "quadratic", PAPER_SIZES["medium"]), "lasso": lasso, "tolls": tolls}
+MODELS |= {"quadratic": partial(random_program, "quadratic", (20, 15, 30, 25)), "lasso": lasso, "tolls": tolls}
 
 
 def theirs(model, retry=True):

@@ -119,6 +119,7 @@ class GlobalMethod:
     def _tighten(self) -> None:
         run, program = self._run, self._master()
         floor = self._guard(program)
+        clear = 0.999 * floor  # A bound must be above this to count.
         if floor > -math.inf:
             level = Symbol.vector("level", 1)
             above: list[Block] = [
@@ -134,7 +135,7 @@ class GlobalMethod:
             cutoff=run.value - slack,
             gap=slack,
             nodes=self._nodes,
-            progress=self._report,
+            progress=lambda _, bound: self._report(bound if bound > clear else -math.inf),
             deadline=run.budget.deadline,
             interrupted=lambda: run.budget.interrupted or self.stuck,
         )
@@ -144,7 +145,7 @@ class GlobalMethod:
         before, cut = run.value, self._examine(program, answer)
         primal = program.pack({level.symbol: np.ones(level.symbol.size) for level in self._form.levels}) > 0
         far = answer.point is not None and np.abs(answer.point[primal]).max() > _FAR
-        grounded = answer.bound <= floor + 1e-3 * abs(floor) if floor > -math.inf else False
+        grounded = floor > -math.inf and answer.bound <= clear
         if not (grounded or (far and program.features - _LINEAR)):
             self._raise_bound(min(answer.bound, before - slack))
         run.log("global", note=f"{self._cuts} cuts" if self._cuts else "")
@@ -155,10 +156,10 @@ class GlobalMethod:
             return
         if answer.outcome == Outcome.STOPPED and self._nodes:
             self._nodes *= 5
-        elif answer.outcome == Outcome.UNBOUNDED or far or (grounded and run.value >= before):
-            self._give_up("the relaxation is unbounded, so there is no bound")
         elif answer.outcome == Outcome.FAILED:
             self._give_up(f"the global solver failed ({answer.message})")
+        elif answer.outcome == Outcome.UNBOUNDED or far or (grounded and run.value >= before):
+            self._give_up("the relaxation is unbounded, so there is no bound")
         elif run.value >= before:
             self._give_up("the gap stays open, since no cut removes the relaxation's point")
 
@@ -231,7 +232,7 @@ class GlobalMethod:
         }.get(answer.outcome, "no point is bilevel feasible")
         run.log("global", note="infeasible")
 
-    def _report(self, value: float, bound: float) -> None:
+    def _report(self, bound: float) -> None:
         run = self._run
         now, gap = run.budget.elapsed, run.gap_to(max(bound, run.bound))
         if now < self._midway and gap < math.inf:
@@ -249,4 +250,5 @@ class GlobalMethod:
 
 
 def _far_below(value: float) -> float:
+    """Negative, unless the value is infinite."""
     return value - 10 * (1 + abs(value)) if value < math.inf else value
