@@ -225,3 +225,10 @@ def test_revenue_without_end_is_never_optimal(method, curvature):
     problem = bl.Problem(bl.Leader([x], cp.Maximize(x * cp.sum(y) + x * z)), needy, other)
     result = problem.solve(method=method, time_limit=2)
     assert (result.status, result.bound) == ("feasible", np.inf)
+
+
+def test_an_unconstrained_linear_follower_has_no_response():
+    x, y = cp.Variable(name="x", bounds=[0, 3]), cp.Variable(2, name="y")
+    problem = build(x, y, x**2 - x * cp.sum(y), y[0] - 2 * y[1])
+    assert problem.solve().status == "infeasible"
+    assert problem.solve(method="relaxation").status == "unknown"

@@ -190,3 +190,11 @@ def test_arbitrage_at_prices_that_the_storage_moves():
     store = bl.Leader([sold], cp.Maximize(market.dual(balance) @ sold), [cp.cumsum(sold) <= 0])
     result = bl.Problem(store, market).solve(method="global")
     assert (result.status, result.value) == ("optimal", pytest.approx(750))
+
+
+def test_a_flat_follower_has_no_ties():
+    """y = x is the only response, though the cost is within 1e-12 of its least over a width of 1e-3."""
+    x, y = cp.Variable(name="x", bounds=[0, 3]), cp.Variable(2, name="y")
+    follower = bl.Follower([y], cp.Minimize(cp.sum((y - x) ** 4)), [cp.norm2(y) <= 9])
+    result = bl.Problem(bl.Leader([x], cp.Minimize(x**2 - cp.sum(y))), follower).solve(method="relaxation")
+    assert (result.value, result.pessimistic_value) == pytest.approx((-1, -1), abs=1e-5)

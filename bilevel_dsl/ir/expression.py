@@ -43,7 +43,8 @@ class Symbol:
 
     @cached_property
     def expression(self) -> Expression:
-        return _identity(self)
+        # A program drops its empty blocks, so no expression may refer to one.
+        return _identity(self) if self.size else lift(np.zeros(0))
 
     def label(self, index: int) -> str:
         """One entry, under the name that the user gave it."""

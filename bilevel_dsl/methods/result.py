@@ -13,8 +13,10 @@ from bilevel_dsl.display import Displayed
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.methods import ties
+from bilevel_dsl.methods.budget import Budget
 from bilevel_dsl.methods.history import Iteration
-from bilevel_dsl.methods.verification import Verification
+from bilevel_dsl.methods.responses import Responder
+from bilevel_dsl.methods.verification import Referee, Verification
 from bilevel_dsl.methods.workspace import Workspace
 from bilevel_dsl.reformulations import mpec
 from bilevel_dsl.reformulations.parts import continuous
@@ -76,7 +78,8 @@ class Result(Displayed):
         """The leader's objective at this x under the worst optimal response, or None if that is no convex problem."""
         if self._point is None:
             return None
-        worst = ties.pessimistic_value(replace(self._workspace, _built={}), self._point)
+        workspace = replace(self._workspace, _built={})
+        worst = ties.pessimistic_value(workspace, self._point, Responder(Referee(workspace, Budget(None))).polished)
         return None if worst is None else self._workspace.scaled.value(worst)
 
     def __str__(self) -> str:
@@ -101,7 +104,7 @@ class Result(Displayed):
                 if (
                     worst is not None
                     and self.value is not None
-                    and not math.isclose(worst, self.value, rel_tol=1e-6, abs_tol=1e-6)
+                    and not math.isclose(worst, self.value, rel_tol=1e-5, abs_tol=1e-5)
                 ):
                     lines["worst tie"] = f"{worst:.8g}"
         title = str(self.status) if self.value is None or self.ray else f"{self.status}: {self.value:.8g}"

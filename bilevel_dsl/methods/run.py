@@ -125,6 +125,11 @@ class Run:
                 tied = best_response(self.workspace, response, **self.budget.verifying())
                 if tied and (self.objective(tied) < self.objective(response) or not self.referee.holds(response)):
                     exact.append(self._exact(tied))
+            if self.budget.over and not (self.responder.is_sharp or self.form.has_integer_follower):
+                # Polishing was cut short, and a rough response could win only by its error.
+                if response and self.incumbent is None:
+                    self.offer(response)
+                break
             if any(self.offer(point) for point in sorted(exact, key=self.objective)):
                 break
             # The rough point may meet a leader's constraint that the exact one misses by a hair.

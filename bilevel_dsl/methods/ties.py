@@ -1,6 +1,7 @@
 """Chooses among the followers' optimal responses at a fixed x: the best for the leader, or the worst."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -91,7 +92,7 @@ class _IntegerTies:
         return None if answer.point is None else point | self._solver.program.unpack(answer.point)
 
 
-def pessimistic_value(workspace: Workspace, point: Point) -> float | None:
+def pessimistic_value(workspace: Workspace, point: Point, polished: Callable[[Point], Point | None]) -> float | None:
     """The leader's scaled objective under the worst optimal response, whatever the leader's constraints say.
 
     None unless finding it is a convex problem, or the response is unique.
@@ -105,7 +106,8 @@ def pessimistic_value(workspace: Workspace, point: Point) -> float | None:
         none = lift(np.zeros(0))
         leader = replace(form.leader, objective=cost, inequalities=none, equalities=none, cones=())
         pushed = replace(form, leader=leader)
-        return Ties(pushed, point, workspace.nlp).choose(point)
+        found, answer = Ties(pushed, point, workspace.nlp).choose(point)
+        return found and (polished(found) or found), answer  # Or the tolerance on a flat follower would pass for a tie.
 
     if not _leader_has_helpers_in_objective(form) and _is_concave(workspace, point, responses):
         worst, answer = extreme(-form.leader.objective)

@@ -25,8 +25,7 @@ _PROMISE = 0.05
 _REPORT_SECONDS = 1.0
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR = 1e8
-# Below a floor this deep, rounding exceeds the tolerance, and SCIP may find no point though there is one.
-_DEEPEST = 1e8
+_ADRIFT = 1e6
 _LINEAR = {"pairs", "integer"}
 _NO_RAY = "the problem may be unbounded, but no ray was found"
 
@@ -92,10 +91,24 @@ class GlobalMethod:
             return -math.inf
         return _far_below(self._run.value) if self._run.value < math.inf else -1e4
 
+    def _is_adrift(self) -> bool:
+        """Whether the leader has run far out where nothing bounds it. Rounding there exceeds the tolerance, so SCIP
+        may find no better point though there is one."""
+        best, leader = self._run.incumbent, self._form.leader
+        if best is None:
+            return False
+        x, (lower, upper) = best.point[leader.symbol], self._boxes[leader.symbol]
+        unbounded = np.isinf(np.where(x > 0, upper, lower))[: leader.visible]
+        far = (np.abs(x[: leader.visible][unbounded]) > _ADRIFT).any()
+        return bool(far or (self._probes > 1 and best.value < -_FAR))
+
     def _probe(self) -> None:
         """Asks only whether the master has a point far below the incumbent. If not, that is the floor."""
         run, objective = self._run, self._objective
         if run.incumbent and find_ray(run, run.incumbent.point):
+            return
+        if self._is_adrift():
+            self._give_up(_NO_RAY)
             return
         floor = _far_below(run.value)
         below = [Constraints("probe", objective - floor)] * (floor < math.inf)
@@ -103,8 +116,6 @@ class GlobalMethod:
         answer = Solver(program, "scip").solve(tolerance=_TOLERANCE, **run.budget.searching())
         if answer.outcome == Outcome.INFEASIBLE and floor == math.inf:
             self._declare_infeasible()
-        elif answer.outcome == Outcome.INFEASIBLE and abs(floor - objective.constant[0]) > _DEEPEST:
-            self._give_up(_NO_RAY)
         elif answer.outcome == Outcome.INFEASIBLE:
             self._blocks.append(Constraints("floor", floor - objective))
             self._open_below = False
@@ -120,6 +131,9 @@ class GlobalMethod:
         run, program = self._run, self._master()
         floor = self._guard(program)
         clear = 0.999 * floor  # A bound must be above this to count.
+        if floor > -math.inf and self._is_adrift():
+            self._give_up(_NO_RAY)
+            return
         if floor > -math.inf:
             level = Symbol.vector("level", 1)
             above: list[Block] = [
