@@ -146,6 +146,10 @@ class Tape:
         """Each output's degree in the given symbols."""
         return row_max(self.outputs, self.column_degrees(self.mask(symbols))[self.outputs.indices])
 
+    def total_degrees(self) -> Array:
+        """The degree of each output in all the symbols together."""
+        return self.degrees(self.symbols)
+
     def entries(self, symbol: Symbol, columns: Array) -> Array:
         """The part of a mask over the columns that belongs to one symbol."""
         return columns[self.symbols[symbol]] if symbol in self.symbols else np.zeros(symbol.size, dtype=bool)

@@ -18,6 +18,8 @@ class Responder:
         self._referee, self._workspace, self._form = referee, referee.workspace, referee.form
         self.is_sharp = all(follower.is_linear for follower in referee.followers)
         """Linear followers are solved exactly, and a small gap means a small error in y."""
+        self.needs_polish = not (self.is_sharp or self._form.has_integer_follower)
+        """Whether a response may pass verification and still be off, until Newton's method has polished it."""
 
     def admissible(self, point: Point) -> Point:
         """The point with every symbol, within bounds and whole where it must be, and with tight helpers."""

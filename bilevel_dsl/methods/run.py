@@ -96,7 +96,7 @@ class Run:
         patience = self.patience or _PATIENCE * (not any(follower.is_hard for follower in self.referee.followers))
         verification = self.referee.verify(point, patience)
         errors = [verification.follower_gap, *verification.violations.values()]
-        if not (self.responder.is_sharp or self.form.has_integer_follower):
+        if self.responder.needs_polish:
             errors += [follower.conditions.error(point) for follower in self.referee.followers]
         new = Incumbent(point, value, verification, max(errors))
         if not new.verification.feasible or (best and (not new.proved, new.merit) >= (not best.proved, best.merit)):
@@ -125,7 +125,7 @@ class Run:
                 tied = best_response(self.workspace, response, **self.budget.verifying())
                 if tied and (self.objective(tied) < self.objective(response) or not self.referee.holds(response)):
                     exact.append(self._exact(tied))
-            if self.budget.over and not (self.responder.is_sharp or self.form.has_integer_follower):
+            if self.budget.over and self.responder.needs_polish:
                 # Polishing was cut short, and a rough response could win only by its error.
                 if response and self.incumbent is None:
                     self.offer(response)
@@ -133,9 +133,9 @@ class Run:
             if any(self.offer(point) for point in sorted(exact, key=self.objective)):
                 break
             # The rough point may meet a leader's constraint that the exact one misses by a hair.
-            sharp = self.responder.is_sharp or self.form.has_integer_follower
             missed = [point for point in exact if not self.referee.holds(point)]
-            if (sharp or any(self._is_near(rough, point) for point in missed)) and self.offer(rough):
+            is_usable = not self.responder.needs_polish or any(self._is_near(rough, point) for point in missed)
+            if is_usable and self.offer(rough):
                 break
             if convex:
                 break

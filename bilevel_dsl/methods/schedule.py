@@ -68,7 +68,7 @@ def _seed(run: Run, given: Point) -> None:
 def _search_then_prove(run: Run, given: Point) -> None:
     """Searches until that stalls. The proof then gets a trial, and hands the time back if it has no prospect."""
     count, budget, pairs = _start_count(run), run.budget, pair_count(run.form)
-    if run.form.leader.tape.degrees(list(run.form.leader.tape.symbols))[0] > 1:
+    if run.form.leader.tape.total_degrees()[0] > 1:
         with budget.at_most(0.4 * budget.remaining):
             search(run, 0, given, patience=2)
             if not run.finished:

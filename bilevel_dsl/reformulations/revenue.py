@@ -28,19 +28,23 @@ def convex_objective(form: StandardForm) -> Expression:
     objective = form.leader.objective
     levels = [level for level in form.followers if level.is_polyhedral and not level.variables.integer.any()]
     symbols = [*(level.symbol for level in form.levels), *(s for level in levels for s in (level.u, level.v))]
-    if not levels or _degree(objective) != 2 or any(form.leader.uses(s) for s in set(form.multipliers) - set(symbols)):
+    if (
+        not levels
+        or not _is_quadratic(objective)
+        or any(form.leader.uses(s) for s in set(form.multipliers) - set(symbols))
+    ):
         return objective
     own = _expansion(objective, symbols)
-    gaps = [] if is_semidefinite(own.hessian) else [gap for gap in map(_gap, levels) if _degree(gap) == 2]
+    gaps = [] if is_semidefinite(own.hessian) else list(filter(_is_quadratic, map(_gap, levels)))
     if not gaps:
         return objective
     products = sp.coo_array(sp.triu(own.hessian, 1))
-    rows, columns = (index[products.data != 0] for index in products.coords)
-    if not len(rows):
+    products.eliminate_zeros()
+    if not products.nnz:
         return objective
     parts = [_expansion(gap, symbols) for gap in gaps]
-    shared = sp.vstack([sp.csr_array(part.hessian[rows, columns][None]) for part in parts]).T
-    weights = lsqr(shared, -products.data[products.data != 0], atol=0, btol=0, conlim=0)[0]
+    shared = sp.vstack([sp.csr_array(part.hessian[products.coords][None]) for part in parts]).T
+    weights = lsqr(shared, -products.data, atol=0, btol=0, conlim=0)[0]
     hessian, cost, constant, size = own.hessian, own.cost, own.constant, abs(own.hessian)
     for weight, part in zip(np.maximum(weights, 0.0), parts, strict=True):
         hessian, size = hessian + weight * part.hessian, size + weight * abs(part.hessian)
@@ -61,9 +65,8 @@ def _gap(level: Level) -> Expression:
     )
 
 
-def _degree(expression: Expression) -> float:
-    tape = Tape(expression)
-    return float(tape.degrees(list(tape.symbols))[0])
+def _is_quadratic(expression: Expression) -> bool:
+    return bool(Tape(expression).total_degrees()[0] == 2)
 
 
 def _expansion(expression: Expression, symbols: list[Symbol]) -> Matrices:

@@ -25,6 +25,7 @@ _PROMISE = 0.05
 _REPORT_SECONDS = 1.0
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR = 1e8
+# A leader's variable without a bound is taken to be diverging beyond this.
 _ADRIFT = 1e6
 _LINEAR = {"pairs", "integer"}
 _NO_RAY = "the problem may be unbounded, but no ray was found"
@@ -91,6 +92,12 @@ class GlobalMethod:
             return -math.inf
         return _far_below(self._run.value) if self._run.value < math.inf else -1e4
 
+    def _flat_below(self, floor: float) -> Program:
+        """The master problem, minimising the larger of its objective and the floor."""
+        level = Symbol.vector("level", 1)
+        above: list[Block] = [Variables.of(level, floor), Constraints("objective", self._objective - level.expression)]
+        return assemble("the master problem", level.expression, [*self._blocks, *above], {})
+
     def _is_adrift(self) -> bool:
         """Whether the leader has run far out where nothing bounds it. Rounding there exceeds the tolerance, so SCIP
         may find no better point though there is one."""
@@ -131,16 +138,11 @@ class GlobalMethod:
         run, program = self._run, self._master()
         floor = self._guard(program)
         clear = 0.999 * floor  # A bound must be above this to count.
-        if floor > -math.inf and self._is_adrift():
-            self._give_up(_NO_RAY)
-            return
         if floor > -math.inf:
-            level = Symbol.vector("level", 1)
-            above: list[Block] = [
-                Variables.of(level, floor),
-                Constraints("objective", self._objective - level.expression),
-            ]
-            program = assemble(program.name, level.expression, [*self._blocks, *above], {})
+            if self._is_adrift():
+                self._give_up(_NO_RAY)
+                return
+            program = self._flat_below(floor)
         allowed = run.options.gap_tolerance * run.unit
         # Linear masters close their gap completely at little extra cost.
         slack = allowed * (0.4 if program.features - _LINEAR else 1e-3)
@@ -220,11 +222,7 @@ class GlobalMethod:
         for index, (level, follower) in enumerate(zip(self._form.followers, run.referee.followers, strict=True)):
             response = follower.solve(point, run.budget, run.patience or 0.0)
             if response.outcome == Outcome.UNBOUNDED and response.proved:
-                if (
-                    level.tape.degrees(list(level.tape.symbols)).max() <= 1
-                    and not level.cones
-                    and run.incumbent is None
-                ):
+                if level.tape.total_degrees().max() <= 1 and not level.cones and run.incumbent is None:
                     # A linear follower's direction of descent does not depend on x.
                     run.infeasible, run.termination = True, f"the {level.name} is unbounded wherever it is feasible"
             elif response.point and response.value < level.tape(point)[0]:

@@ -36,11 +36,11 @@ def obstacle(workspace: Workspace) -> str | None:
     """Why the search does not suit the model, if it does not."""
     form = workspace.form.fixed
     for level in form.levels:
-        if level.cones or level.tape.degrees(list(level.tape.symbols))[1:].max(initial=0) > 1:
+        if level.cones or level.tape.total_degrees()[1:].max(initial=0) > 1:
             return f"the {level.name}'s constraints are not linear"
     for level, proof in zip(form.followers, workspace.analysis.proofs, strict=True):
         slope = Tape(stationarity(level).expression)
-        if not proof.convex or slope.degrees(list(slope.symbols)).max() > 1:
+        if not proof.convex or slope.total_degrees().max() > 1:
             return f"the {level.name}'s objective is neither linear nor convex quadratic"
     return None
 
@@ -52,7 +52,7 @@ def pair_count(form: StandardForm) -> int:
 def search(run: Run, number: int, given: Point, patience: float | None = None, idle: float = math.inf) -> None:
     """One chain. It ends with its time or its work, or once `patience` kicks or `idle` seconds find nothing better."""
     form = run.form.fixed
-    constant_costs = all(level.tape.degrees(list(level.tape.symbols))[0] <= 1 for level in form.followers)
+    constant_costs = all(level.tape.total_degrees()[0] <= 1 for level in form.followers)
     steps = Separate(run) if constant_costs and not form.uses_multipliers else Joint(run)
     work = math.inf if run.budget.limited else _work(steps)
     limits = _Limits(work, 5 + 20 * pair_count(form) if patience is None else patience, idle)
