@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
+from bilevel_dsl.ir.limits import FAR
 
 _OUTCOMES = {
     "Solved": Outcome.SOLVED,
@@ -16,6 +17,8 @@ _OUTCOMES = {
     "MaxTime": Outcome.STOPPED,
     "CallbackTerminated": Outcome.STOPPED,
 }
+# As a share of a ray's length. Clarabel measures against the cost instead, so huge data can pass a false one.
+_RAY_TOLERANCE = 1e-7
 
 
 class ClarabelBackend:
@@ -43,6 +46,21 @@ class ClarabelBackend:
             return Solution(Outcome.FAILED, message="the data are not finite")
         # Clarabel's form is A w + s = b with s in cones. Bounds are rows too, after the program's own.
         low, high = (np.concatenate(sides) for sides in zip(request.row_bounds, request.bounds, strict=True))
+        # A far limit wrecks an interior-point method. One that the answer meets anyway was not needed.
+        offset = np.concatenate([data.offset, np.zeros(program.size)])
+        near = np.where(offset - low > FAR, -np.inf, low), np.where(high - offset > FAR, np.inf, high)
+        near = np.where(low == high, low, near[0]), np.where(low == high, high, near[1])
+        answer = self._solve(data, cost, near, request)
+        if np.array_equal(near, (low, high)) or answer.outcome in (Outcome.INFEASIBLE, Outcome.STOPPED):
+            return answer
+        if answer.point is not None:
+            rows = np.concatenate([data.matrix @ answer.point + data.offset, answer.point])
+            if ((near[0] == low) | (rows >= low)).all() and ((near[1] == high) | (rows <= high)).all():
+                return answer
+        return self._solve(data, cost, (low, high), request)
+
+    def _solve(self, data: Any, cost: Any, box: tuple[Any, Any], request: Request) -> Solution:
+        program, (low, high) = self._program, box
         count = len(data.offset)
         equal = np.flatnonzero(low == high)
         above, below = (np.flatnonzero((low < high) & np.isfinite(side)) for side in (high, low))
@@ -62,6 +80,11 @@ class ClarabelBackend:
             answer = self._run(request, (*problem, cones))  # The old equilibration may not suit the new data.
         self._layout = layout
         outcome = _OUTCOMES.get(str(answer.status), Outcome.FAILED)
+        if outcome == Outcome.UNBOUNDED:
+            ray = np.array(answer.x)
+            if not self._is_ray(ray, data.hessian, cost, -(rows @ ray), len(equal), len(conic)):
+                return Solution(Outcome.FAILED, message="Clarabel's ray does not check out")
+            return Solution(outcome, ray=ray, message=str(answer.status))
         if outcome != Outcome.SOLVED:
             return Solution(outcome, message=str(answer.status))
         duals = np.bincount(chosen, signs * np.array(answer.z), minlength=len(low))
@@ -69,6 +92,16 @@ class ClarabelBackend:
         return Solution(
             outcome, np.array(answer.x), value, duals[:count], duals[count:], bound, message=str(answer.status)
         )
+
+    def _is_ray(self, ray: Any, hessian: Any, cost: Any, slacks: Any, equalities: int, conic: int) -> bool:
+        """Whether the objective falls linearly along the direction, on which the slacks stay in their cones."""
+        allowed, first_cone = _RAY_TOLERANCE * np.abs(ray).max(), len(slacks) - conic
+        errors = [np.abs(slacks[:equalities]), -slacks[equalities:first_cone]]
+        for block in self._program.cones:
+            errors.append(block.violation(slacks[first_cone : first_cone + block.expression.size]))
+            first_cone += block.expression.size
+        is_flat = (np.abs(hessian @ ray) <= allowed * abs(hessian).sum(axis=1)).all()
+        return bool(is_flat and cost @ ray < 0 and (np.concatenate(errors) <= allowed).all())
 
     def _update(self, problem: tuple[Any, ...], layout: list[Any], request: Request) -> bool:
         if self._solver is None or not all(map(np.array_equal, layout, self._layout)):

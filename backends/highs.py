@@ -18,6 +18,9 @@ _OUTCOMES = {
 }
 # Smaller LPs finish too soon for polling for an interrupt to be worth its cost.
 _POLLED_NONZEROS = 50_000
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+# A ray may head for a limit by this share of its length.
+_RAY_TOLERANCE = 1e-7
 
 
 class HighsBackend:
@@ -64,7 +67,7 @@ class HighsBackend:
                 highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
         # A new cost leaves the basis feasible and new bounds leave it optimal, so each suits one simplex method.
         primal = last is not None and last.cost is not request.cost
-        highs.setOptionValue("simplex_strategy", 4 if primal and not self._integer else 1)
+        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if primal and not self._integer else _DUAL_SIMPLEX)
         self._last = request
         return True
 
@@ -88,9 +91,12 @@ class HighsBackend:
             highs.setOptionValue("mip_rel_gap", request.relative_gap)
             highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
         status = self._run(request)
-        if status not in _OUTCOMES and not self._integer:
-            highs.clearSolver()  # A basis from other data can be too ill-conditioned to start from.
-            highs.setOptionValue("simplex_strategy", 1)
+        # A basis from other data can be too ill-conditioned to start from, and one method may fail where the other won't.
+        for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
+            if status in _OUTCOMES:
+                break
+            highs.clearSolver()
+            highs.setOptionValue("simplex_strategy", strategy)
             status = self._run(request)
         outcome = _OUTCOMES.get(status, Outcome.FAILED)
         if outcome == Outcome.UNBOUNDED and not self._integer:
@@ -110,6 +116,18 @@ class HighsBackend:
         return Solution(outcome, np.array(answer.col_value), value, *duals, bound=value)
 
     def _run(self, request: Request) -> Any:
+        """HiGHS can take a very long step for an endless one, so a ray that meets a limit is a failure."""
+        status = self._run_polled(request)
+        if status == _Status.kUnbounded and not self._integer:
+            _, found, ray = self._highs.getPrimalRay()
+            moves = np.concatenate([ray, self._data.matrix @ ray])
+            low, high = (np.concatenate(sides) for sides in zip(request.bounds, request.row_bounds, strict=True))
+            is_limited = np.isfinite(np.where(moves > 0, high, low))
+            if found and (np.abs(moves[is_limited]) > _RAY_TOLERANCE * np.abs(ray).max()).any():
+                return _Status.kUnknown
+        return status
+
+    def _run_polled(self, request: Request) -> Any:
         highs = self._highs
         if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
             highs.run()

@@ -1,16 +1,14 @@
 """SCIP, for global solves: spatial branching on nonconvex terms, integers, and pairs as SOS1 constraints."""
 
-import os
-import sys
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
 import pyscipopt as scip
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+from ._scip_errors import errors_hidden
 
 _OUTCOMES = {
     "optimal": Outcome.SOLVED,
@@ -44,7 +42,8 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
 }
 # A point this far out is SCIP's stand-in for infinity, and the bound that comes with it means nothing.
 _FAR = 1e12
-_LONG = 20
+_LONG, _SMALL = 20, 1e-4
+_TIGHTEST = 1.01e-7
 
 
 def _is_short(expression: Any) -> bool:
@@ -54,17 +53,38 @@ def _is_short(expression: Any) -> bool:
 class _Watch(scip.Eventhdlr):
     """Returns to Python after each LP and node, which is when a signal can be seen and progress reported."""
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
+    def __init__(self, request: Request, variables: list[Any]) -> None:
+        self.request, self.variables, self.cutoff = request, variables, request.cutoff
+        self.error: BaseException | None = None
 
     def eventinit(self) -> None:
-        self.model.catchEvent(scip.SCIP_EVENTTYPE.NODESOLVED | scip.SCIP_EVENTTYPE.LPEVENT, self)
+        kinds = scip.SCIP_EVENTTYPE
+        self.model.catchEvent(kinds.NODESOLVED | kinds.LPEVENT | kinds.BESTSOLFOUND | kinds.PRESOLVEROUND, self)
 
     def eventexec(self, event: Any) -> None:
-        if self.request.interrupted():
+        try:
+            self._report(event.getType())
+        except BaseException as error:  # SCIP cannot pass it on, so it is raised again once SCIP has returned.
+            self.error = error
             self.model.interruptSolve()
-        elif self.request.progress:
-            self.request.progress(_real(self.model.getPrimalbound()), _real(self.model.getDualbound()))
+
+    def _report(self, kind: int) -> None:
+        model, request = self.model, self.request
+        if kind == scip.SCIP_EVENTTYPE.BESTSOLFOUND:
+            if request.found:
+                request.found(_values(model, model.getBestSol(), self.variables))
+        elif request.interrupted():
+            model.interruptSolve()
+        elif model.getStage() == scip.SCIP_STAGE.SOLVING:
+            if request.progress:
+                request.progress(_real(model.getPrimalbound()), _real(model.getDualbound()))
+            if request.latest_cutoff and kind & scip.SCIP_EVENTTYPE.NODESOLVED:
+                self._lower_cutoff(request.latest_cutoff())
+
+    def _lower_cutoff(self, cutoff: float) -> None:
+        if cutoff < min(self.cutoff, self.model.getPrimalbound()):
+            self.cutoff = cutoff
+            self.model.setObjlimit(cutoff)
 
 
 class ScipBackend:
@@ -79,10 +99,12 @@ class ScipBackend:
             return Solution(Outcome.FAILED, message=f"SCIP has no {', '.join(sorted(unsupported))}")
         model = scip.Model()
         model.hideOutput()
-        with _native_errors_hidden():
+        with errors_hidden():
             try:
                 variables = self._build(model, request)
+                watch = _Watch(request, variables)
                 _configure(model, request)
+                model.includeEventhdlr(watch, "watch", "")
             except TimeoutError:
                 return Solution(Outcome.STOPPED, message="no time left")
             except Exception as error:  # PySCIPOpt raises the base class.
@@ -92,8 +114,10 @@ class ScipBackend:
                 status = model.getStatus()
             except Exception as error:
                 status = str(error)
-            answer = _read(model, variables, status, request)
+            answer = _read(model, variables, status, watch.cutoff)
             model.freeProb()
+        if watch.error:
+            raise watch.error
         return answer
 
     def _build(self, model: Any, request: Request) -> list[Any]:
@@ -120,8 +144,11 @@ class ScipBackend:
             return variable
 
         def shortened(row: Any, start: float) -> Any:
-            """SCIP multiplies sums out, so the square of a long one would cost the square of its length."""
-            return named(row, start, None) if isinstance(row, scip.Expr) and len(row.terms) > _LONG else row
+            """SCIP multiplies sums out, which squares a long one's length and a small coefficient's size."""
+            if not isinstance(row, scip.Expr):
+                return row
+            is_uneven = len(row.terms) > 1 and any(len(term) and 0 < abs(a) < _SMALL for term, a in row.terms.items())
+            return named(row, start, None) if len(row.terms) > _LONG or is_uneven else row
 
         for layer in tape.layers:
             sums = zip(*(_sums(rows, columns, request) for rows in layer.arguments), strict=True)
@@ -201,7 +228,11 @@ def _configure(model: Any, request: Request) -> None:
             "limits/absgap": request.gap,
             "limits/gap": request.relative_gap,
             "limits/totalnodes": -1 if request.nodes is None else request.nodes,
-            "numerics/feastol": request.tolerance,
+            # In trouble, SCIP tightens its LP tolerances a thousandfold. Below 1e-10, SoPlex says no on stderr.
+            "numerics/feastol": max(request.tolerance, _TIGHTEST),
+            "numerics/dualfeastol": _TIGHTEST,
+            "propagating/obbt/dualfeastol": _TIGHTEST,
+            "constraints/nonlinear/tightenlpfeastol": False,
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,
@@ -209,15 +240,14 @@ def _configure(model: Any, request: Request) -> None:
     )
     if np.isfinite(request.cutoff):
         model.setObjlimit(request.cutoff)
-    model.includeEventhdlr(_Watch(request), "watch", "")
 
 
-def _read(model: Any, variables: list[Any], status: str, request: Request) -> Solution:
+def _read(model: Any, variables: list[Any], status: str, cutoff: float) -> Solution:
     outcome = _OUTCOMES.get(status, Outcome.FAILED)
     found = model.getSols()[:5]
-    points = [np.array([model.getSolVal(solution, variable) for variable in variables]) for solution in found]
+    points = [_values(model, solution, variables) for solution in found]
     if outcome == Outcome.INFEASIBLE:
-        return Solution(outcome, bound=request.cutoff, message=status)
+        return Solution(outcome, bound=cutoff, message=status)
     if points and np.abs(points[0]).max() > _FAR and outcome != Outcome.UNBOUNDED:
         return Solution(Outcome.FAILED, message="the iterates diverge")
     bound = _real(model.getDualbound()) if outcome in (Outcome.SOLVED, Outcome.STOPPED) else -np.inf
@@ -228,32 +258,13 @@ def _read(model: Any, variables: list[Any], status: str, request: Request) -> So
     )
 
 
+def _values(model: Any, solution: Any, variables: list[Any]) -> Any:
+    return np.array([model.getSolVal(solution, variable) for variable in variables])
+
+
 def _limit(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
 def _real(value: float) -> float:
     return value if abs(value) < 1e19 else float(np.copysign(np.inf, value))
-
-
-_HIDING = threading.RLock()
-
-
-@contextmanager
-def _native_errors_hidden() -> Iterator[None]:
-    """SCIP's LP solver writes warnings straight to descriptor 2, whatever SCIP's own output is set to."""
-    with _HIDING:
-        if sys.stderr is not None:
-            sys.stderr.flush()
-        try:
-            saved = os.dup(2)
-        except OSError:
-            yield
-            return
-        with open(os.devnull, "wb") as sink:
-            os.dup2(sink.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(saved, 2)
-            os.close(saved)

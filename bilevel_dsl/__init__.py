@@ -8,11 +8,12 @@ from bilevel_dsl.errors import BackendError, BilevelError, BilevelWarning, Forma
 if TYPE_CHECKING:
     from bilevel_dsl.certify.certificate import Certificate
     from bilevel_dsl.ir.program import Program
-    from bilevel_dsl.methods.result import Result, Status
-    from bilevel_dsl.methods.verification import Verification
     from bilevel_dsl.model.levels import Follower, Leader
     from bilevel_dsl.model.problem import Problem
     from bilevel_dsl.model.reading import read
+    from bilevel_dsl.solving.result import Result
+    from bilevel_dsl.verification.claims import Status
+    from bilevel_dsl.verification.points import Verification
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,9 +41,9 @@ _HOMES = {
     "Leader": "model.levels",
     "Problem": "model.problem",
     "Program": "ir.program",
-    "Result": "methods.result",
-    "Status": "methods.result",
-    "Verification": "methods.verification",
+    "Result": "solving.result",
+    "Status": "verification.claims",
+    "Verification": "verification.points",
     "read": "model.reading",
 }
 

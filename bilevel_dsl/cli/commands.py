@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 from dataclasses import asdict
 from typing import Any
 
-from bilevel_dsl.cli.main import INTERRUPTED
+from bilevel_dsl.cli.exit_codes import CODES, INTERRUPTED
 from bilevel_dsl.cli.progress import reading_bar, solving_bar
 from bilevel_dsl.errors import BackendError, FormatError
 from bilevel_dsl.formats.files import model_files, read_instance
@@ -18,9 +18,6 @@ from bilevel_dsl.ir import registry
 from bilevel_dsl.model.problem import Problem
 from bilevel_dsl.model.reading import from_instance
 from bilevel_dsl.model.solutions import load_solution, solution, write_solution
-
-_CODES = {"optimal": 0, "feasible": 3, "unverified": 4, "infeasible": 5, "unbounded": 6, "unknown": 7}
-_CODES |= {"certified": 0, "refuted": 1}
 
 
 def solve(arguments: Namespace) -> int:
@@ -35,6 +32,8 @@ def solve(arguments: Namespace) -> int:
     with solving_bar(arguments.time_limit, shown=not arguments.verbose), redirect_stdout(table):
         result = problem.solve(**{name: getattr(arguments, name) for name in names})
     values = solution(problem)
+    if target is not None and values is not None:  # Before printing, which ends the program if its reader has gone.
+        write_solution(target, values, f"{result.status}: {result.value!r}")
     if arguments.json:
         facts = {
             name: getattr(result, name) for name in ("status", "value", "bound", "gap", "termination", "seconds", "ray")
@@ -42,9 +41,7 @@ def solve(arguments: Namespace) -> int:
         _print_json({**facts, "verification": result.verification and asdict(result.verification), "solution": values})
     else:
         _print(result)
-    if target is not None and values is not None:
-        write_solution(target, values, f"{result.status}: {result.value!r}")
-    return INTERRUPTED if result.termination.startswith("interrupted") else _CODES[result.status]
+    return INTERRUPTED if result.termination.startswith("interrupted") else CODES[result.status]
 
 
 def check(arguments: Namespace) -> int:
@@ -55,7 +52,7 @@ def check(arguments: Namespace) -> int:
         _print_json({**facts, "reasons": list(map(asdict, certificate.reasons))}) if arguments.json else _print(
             certificate
         )
-        return _CODES[certificate.verdict]
+        return CODES[certificate.verdict]
     load_solution(arguments.solution, problem)
     with solving_bar(None):
         verification, value = problem.verify(), float(problem.leader.objective.value)
@@ -63,7 +60,7 @@ def check(arguments: Namespace) -> int:
         _print_json({**asdict(verification), "value": value})
     else:
         _print(f"{verification}\n  {'objective':<24}{value:.8g}")
-    return 1 if not verification.feasible else 0 if verification.proved else _CODES["unverified"]
+    return 1 if not verification.feasible else 0 if verification.proved else CODES["unverified"]
 
 
 def reformulate(arguments: Namespace) -> int:

@@ -9,19 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bilevel_dsl import __version__
+from bilevel_dsl.cli.exit_codes import BAD_INPUT, BROKEN_PIPE, HELP, INTERRUPTED
 from bilevel_dsl.errors import BilevelError
-
-BAD_INPUT, INTERRUPTED = 2, 130
-_EXIT_CODES = """exit codes:
-  0    optimal; certified; a solution that is bilevel feasible
-  1    refuted; a solution that is not bilevel feasible
-  2    bad input
-  3    feasible, without proof of optimality
-  4    unverified
-  5    infeasible
-  6    unbounded
-  7    unknown
-  130  interrupted"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    layout: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    layout: dict[str, Any] = {"epilog": HELP, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = _Parser(prog="bilevel", description="Solve and check bilevel programs in MPS + AUX files.", **layout)
     parser.add_argument("--version", action="version", version=f"bilevel-dsl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -80,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except BrokenPipeError:  # The reader has gone, as `head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return BROKEN_PIPE
 
 
 def _complain(message: str) -> None:

@@ -1,6 +1,5 @@
 """Progress bars on standard error, shown only on a terminal and only once the work has proved long."""
 
-import os
 import sys
 import threading
 import time
@@ -9,7 +8,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from bilevel_dsl.methods import history
+from bilevel_dsl.solving import history
 
 _DELAY = 0.5
 
@@ -30,13 +29,7 @@ def solving_bar(seconds: float | None, shown: bool = True) -> Iterator[None]:
     total = seconds if seconds and 0 < seconds < float("inf") else None
     layout = "solving {percentage:3.0f}%|{bar}| {elapsed}{postfix}" if total else "solving {elapsed}{postfix}"
     began, done = time.monotonic(), threading.Event()
-    # A descriptor of its own, since the standard one is closed off while SCIP runs.
-    with (
-        open(os.dup(sys.stderr.fileno()), "w", encoding=sys.stderr.encoding) as terminal,
-        tqdm(
-            total=total, file=terminal, bar_format=layout, delay=_DELAY, leave=False, dynamic_ncols=True, miniters=0
-        ) as bar,
-    ):
+    with tqdm(total=total, bar_format=layout, delay=_DELAY, leave=False, dynamic_ncols=True, miniters=0) as bar:
 
         def show(step: history.Iteration) -> None:
             figures = {"best": step.best, "bound": step.bound}

@@ -1,5 +1,6 @@
 """A level's cvxpy variables as one block: their names, bounds, signs and integrality."""
 
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
+from bilevel_dsl.ir.limits import INFINITE
 from bilevel_dsl.ir.program import Variables
 
 _SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
@@ -35,8 +37,20 @@ def spans(variables: Sequence[Any]) -> list[tuple[Any, slice]]:
 
 def moving_bounds(variable: Any) -> list[tuple[Any, int]]:
     """The bounds that are cvxpy expressions, each with +1 if it is the lower one and -1 if the upper."""
-    sides = zip(variable.attributes["bounds"] or (), (1, -1), strict=False)
+    sides = zip(_bounds(variable), (1, -1), strict=False)
     return [(bound, sign) for bound, sign in sides if isinstance(bound, cp.Expression)]
+
+
+def fingerprint(variable: Any) -> tuple[Any, ...]:
+    """Changes when the variable's bounds do, which a user may assign at any time."""
+    return tuple(id(bound) if isinstance(bound, cp.Expression) else pickle.dumps(bound) for bound in _bounds(variable))
+
+
+def _bounds(variable: Any) -> Sequence[Any]:
+    bounds = () if variable.bounds is None else variable.bounds
+    if not hasattr(bounds, "__len__") or len(bounds) not in (0, 2):
+        raise ModelError(f"The bounds of the variable {variable.name()} must be a pair, [lower, upper].")
+    return bounds
 
 
 def _read(variable: Any) -> tuple[Array, Array, Array]:
@@ -50,29 +64,55 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
             )
     shape = variable.shape or (1,)
     lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
-    for side, bound in zip((lower, upper), attributes["bounds"] or (), strict=False):
+    for side, bound in zip((lower, upper), _bounds(variable), strict=False):
         if bound is not None and not isinstance(bound, cp.Expression):
-            side[...] = bound.toarray() if sp.issparse(bound) else bound
+            try:
+                side[...] = bound.toarray() if sp.issparse(bound) else bound
+            except (TypeError, ValueError) as error:
+                raise ModelError(
+                    f"A bound of the variable {variable.name()} must be a number or an array of shape {variable.shape}."
+                ) from error
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise ModelError(f"A bound of the variable {variable.name()} is NaN. Use np.inf for a side without a limit.")
+    if (lower >= INFINITE).any() or (upper <= -INFINITE).any():
+        raise ModelError(
+            f"No value of the variable {variable.name()} can meet its bound, since {INFINITE:g} counts as infinite. "
+            "Measure it in a larger unit."
+        )
+    lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
     if attributes["nonneg"] or attributes["pos"]:
         lower = np.maximum(lower, 0.0)
     if attributes["nonpos"] or attributes["neg"]:
         upper = np.minimum(upper, 0.0)
     integer = np.zeros(shape, dtype=bool)
     if _is_set(attributes["integer"]):
-        integer[_chosen(attributes["integer"])] = True
+        integer[_chosen(variable, "integer")] = True
     if _is_set(attributes["boolean"]):
-        chosen = _chosen(attributes["boolean"])
+        chosen = _chosen(variable, "boolean")
         integer[chosen] = True
         lower[chosen], upper[chosen] = np.maximum(lower[chosen], 0.0), np.minimum(upper[chosen], 1.0)
     lower, upper = np.where(integer, np.ceil(lower - 1e-9), lower), np.where(integer, np.floor(upper + 1e-9), upper)
     return lower.ravel(order="F") + 0.0, upper.ravel(order="F") + 0.0, integer.ravel(order="F")
 
 
-def _chosen(attribute: Any) -> Any:
-    """cvxpy takes True, or one sequence of indices for each axis."""
-    return ... if np.isscalar(attribute) else tuple(map(np.asarray, attribute))
+def _chosen(variable: Any, name: str) -> Array:
+    """A mask of the entries that have the attribute.
+
+    cvxpy's solvers take True, or a sequence of indices for each axis. Its manual describes a list of entries, which
+    is how a list is read here if it cannot be the former.
+    """
+    attribute, chosen = variable.attributes[name], np.zeros(variable.shape or (1,), dtype=bool)
+    if np.isscalar(attribute):
+        return ~chosen
+    try:
+        indices = attribute if len(attribute) == chosen.ndim else np.reshape(attribute, (len(attribute), chosen.ndim)).T
+        chosen[tuple(map(np.asarray, indices))] = True
+    except (IndexError, ValueError) as error:
+        raise ModelError(
+            f"{name}={attribute!r} does not name entries of the variable {variable.name()}, whose shape is "
+            f"{variable.shape}. Give True, or one sequence of indices for each axis."
+        ) from error
+    return chosen
 
 
 def _is_set(attribute: Any) -> bool:

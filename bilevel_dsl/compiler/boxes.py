@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.expression import Array, Box, Symbol, join
 from bilevel_dsl.ir.intervals import column_ranges
+from bilevel_dsl.ir.limits import FAR
 
 _ROUNDS = 3
 
@@ -42,7 +43,7 @@ def sample(box: Box, random: np.random.Generator, reach: float = 10.0) -> Array:
     low, high = box
     centre = np.clip(0.0, low, high)
     width = reach * np.maximum(1.0, np.abs(centre) / 10)
-    return random.uniform(np.where(low > -1e9, low, centre - width), np.where(high < 1e9, high, centre + width)).clip(
+    return random.uniform(np.where(low > -FAR, low, centre - width), np.where(high < FAR, high, centre + width)).clip(
         low, high
     )
 
@@ -66,7 +67,9 @@ def _tightened(level: Level, boxes: dict[Symbol, Box]) -> Box:
     constant = np.bincount(rows.row, least * (rows.col == 0))[rows.row]
     others = np.where(alone, constant, total - least)
     limit = -others / rows.data
-    usable = (open_ends == unbounded) & (alone | (spread < 1e6 * np.maximum(np.abs(others), 1.0)))
+    # A limit that is left of much larger numbers may be no more than their rounding.
+    smallest = np.minimum(np.abs(rows.data), 1.0)
+    usable = (open_ends == unbounded) & (alone | (spread < 1e6 * np.maximum(np.abs(others), smallest)))
     lower, upper = low.copy(), high.copy()
     np.minimum.at(upper, rows.col[usable & (rows.data > 0)], limit[usable & (rows.data > 0)])
     np.maximum.at(lower, rows.col[usable & (rows.data < 0)], limit[usable & (rows.data < 0)])

@@ -37,10 +37,12 @@ class Lowered:
     duals: tuple[list[list[tuple[Symbol, Array]]], ...]
     _parameters: list[Any]
     _baked: list[tuple[Any, Array]]
+    _bounds: list[tuple[Any, tuple[Any, ...]]]
 
     def is_current(self) -> bool:
-        """False once a parameter that shapes the form, such as an exponent, has changed."""
-        return all(np.array_equal(parameter.value, value) for parameter, value in self._baked)
+        """False once a variable's bounds have changed, or a parameter that shapes the form, such as an exponent."""
+        same_bounds = all(attributes.fingerprint(variable) == known for variable, known in self._bounds)
+        return same_bounds and all(np.array_equal(parameter.value, value) for parameter, value in self._baked)
 
     def parameter_values(self) -> Array:
         return join(flat(numeric(node, "the model")) for node in self._parameters)
@@ -98,7 +100,8 @@ def lower(leader: Declaration, followers: Sequence[Declaration], stand_ins: Sequ
         for level, (_, duals, _) in zip(levels[1:], lowered[1:], strict=True)
     )
     form = StandardForm(levels[0], tuple(levels[1:]), values)
-    return Lowered(form, located, nodes, [(parameter, np.copy(parameter.value)) for parameter in baked])
+    bounds = [(variable, attributes.fingerprint(variable)) for level in declarations for variable in level.variables]
+    return Lowered(form, located, nodes, [(parameter, np.copy(parameter.value)) for parameter in baked], bounds)
 
 
 def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> tuple[Level, list[list[Dual]]]:

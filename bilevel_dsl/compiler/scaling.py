@@ -1,4 +1,7 @@
-"""An equivalent form whose functions are of order one, so that tolerances mean the same in any units."""
+"""An equivalent form whose variables and functions are of order one, so that tolerances mean the same in any units.
+
+Every factor is a power of two, so scaling adds no rounding error.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.compiler.units import Units, choose_units
 from bilevel_dsl.ir.expression import Array, Operand, Point, Symbol, join, stack
 from bilevel_dsl.ir.tape import Tape, keep_entries, row_any, row_max
 
 
 @dataclass(frozen=True)
 class Scales:
-    """What each of a level's functions is divided by, and the unit of each of its variables (one, but for helpers)."""
+    """What each of a level's functions is divided by, and the unit of each of its variables."""
 
     objective: float
     inequalities: Array
     equalities: Array
     cones: Array
     variables: Array
-    unit: float
+    coefficient: float
     """The objective's largest coefficient, unrounded."""
 
     @property
@@ -35,57 +39,96 @@ class Scales:
 
 @dataclass(frozen=True)
 class Scaled:
-    """`form` is `original` scaled, without the terms of a follower's objective that it cannot change.
+    """`form` is `original` scaled, without the terms of an objective that its level cannot change.
 
-    The two share their symbols. A point of `form` times `units` is a point of `original`.
+    The two share their symbols. A point of `original` is `origins + units * point`, multipliers included.
+    `constant` is the term that the leader's objective lost, in the units of the scaled one.
     """
 
     original: StandardForm
     form: StandardForm
     scales: tuple[Scales, ...]
     units: Point
+    origins: Point
+    constant: float
 
     def restore(self, point: Point) -> Point:
-        return {symbol: value * self.units.get(symbol, 1.0) for symbol, value in point.items()}
+        return {s: step + self.origins.get(s, 0.0) for s, step in self.restore_ray(point).items()}
+
+    def restore_ray(self, ray: Point) -> Point:
+        return {symbol: step * self.units.get(symbol, 1.0) for symbol, step in ray.items()}
 
     def convert(self, point: Point) -> Point:
-        return {symbol: value / self.units.get(symbol, 1.0) for symbol, value in point.items()}
+        return {s: (value - self.origins.get(s, 0.0)) / self.units.get(s, 1.0) for s, value in point.items()}
+
+    def convert_start(self, point: Point) -> Point:
+        """Like `convert`, but a variable that the user left at zero starts from its own origin."""
+        return self.convert({s: np.where(value == 0, self.origins.get(s, 0.0), value) for s, value in point.items()})
 
     def value(self, scaled: float) -> float:
-        """A value of the scaled leader's objective, in the user's units and sense."""
-        return float(self.form.leader.sense * self.scales[0].objective * scaled) + 0.0
+        """A value or a bound of the scaled leader's objective, in the user's units and sense."""
+        return self.form.leader.sense * self.scales[0].objective * (scaled + self.constant) + 0.0
 
 
-def scale(original: StandardForm, previous: Scaled | None = None) -> Scaled:
-    """`previous` is kept, with the new parameter values, if they have not moved the scales by much."""
+def scale(original: StandardForm, previous: Scaled | None = None, point: Point | None = None) -> Scaled:
+    """`previous` is kept, with the new parameter values, if they have not moved the scales by much.
+
+    `point` is a bilevel feasible point of `original`, which shows how large its variables can be.
+    """
+    chosen = choose_units(original, point)
+    origins = {symbol: origin for symbol, origin in chosen.origin.items() if origin.any()}
+    shifts: dict[Symbol, Operand] = {symbol: symbol.expression + origin for symbol, origin in origins.items()}
+    levels = [_substituted(level, shifts) for level in original.levels]
     sizes: Point = {symbol: np.abs(value) for symbol, value in original.parameters.items()}
-    for level in original.levels:
-        reach = np.maximum(np.abs(level.variables.lower), np.abs(level.variables.upper))
-        sizes[level.symbol] = np.where((reach > 0) & (reach < 1), reach, 1.0)
-    scales = tuple(_measure(level, original, sizes) for level in original.levels)
-    if previous and all(new.is_near(old) for new, old in zip(scales, previous.scales, strict=True)):
+    for level in levels:
+        unit, origin = chosen.unit[level.symbol], chosen.origin[level.symbol]
+        reach = np.maximum(np.abs(level.variables.lower - origin), np.abs(level.variables.upper - origin))
+        sizes[level.symbol] = np.where((reach > 0) & (reach < unit), reach, unit)
+    units: Point = {}
+    measured: list[Scales] = []
+    for level in levels[1:]:  # The leader comes last, since it may use the followers' multipliers and their units.
+        measured.append(_measure(level, original, sizes, chosen))
+        units |= _multiplier_units(level, measured[-1])
+    scales = (_measure(levels[0], original, sizes | units, chosen), *measured)
+    units |= {level.symbol: own.variables for level, own in zip(levels, scales, strict=True)}
+    if previous and _is_near(previous, scales, origins):
         return replace(previous, original=original, form=replace(previous.form, parameters=original.parameters))
-    units: Point = {level.symbol: own.variables for level, own in zip(original.levels, scales, strict=True)}
-    for level, own in zip(original.followers, scales[1:], strict=True):
-        units[level.u] = own.objective / np.pad(
-            own.inequalities, (0, level.u.size - len(own.inequalities)), constant_values=1
-        )
-        units[level.v], units[level.w] = own.objective / own.equalities, own.objective / own.cones
     changes: dict[Symbol, Operand] = {s: s.expression * unit for s, unit in units.items() if (unit != 1).any()}
     leader, *followers = (
-        _divide(level, own, changes, level is original.leader)
-        for level, own in zip(original.levels, scales, strict=True)
+        _divided(_substituted(level, changes), own, chosen.origin[level.symbol])
+        for level, own in zip(levels, scales, strict=True)
     )
-    return Scaled(original, StandardForm(leader, tuple(followers), original.parameters), scales, units)
+    constant = float(leader.objective.constant[0])
+    leader = replace(leader, objective=leader.objective - constant)
+    followers = [replace(level, objective=Tape(level.objective).varying_part([level.symbol])) for level in followers]
+    form = StandardForm(leader, tuple(followers), original.parameters)
+    return Scaled(original, form, scales, units, origins, constant)
 
 
-def _divide(level: Level, scales: Scales, changes: dict[Symbol, Operand], is_leader: bool) -> Level:
-    level = level.substitute(changes) if any(map(level.uses, changes)) else level
-    objective = level.objective if is_leader else Tape(level.objective).varying_part([level.symbol])
+def _is_near(previous: Scaled, scales: tuple[Scales, ...], origins: Point) -> bool:
+    same = origins.keys() == previous.origins.keys()
+    same = same and all(np.array_equal(origin, previous.origins[symbol]) for symbol, origin in origins.items())
+    return same and all(new.is_near(old) for new, old in zip(scales, previous.scales, strict=True))
+
+
+def _substituted(level: Level, changes: dict[Symbol, Operand]) -> Level:
+    return level.substitute(changes) if any(map(level.uses, changes)) else level
+
+
+def _multiplier_units(level: Level, scales: Scales) -> Point:
+    rows = join([scales.inequalities, *(scales.variables[side] for side in level.bounded)])
+    return {
+        s: scales.objective / own for s, own in ((level.u, rows), (level.v, scales.equalities), (level.w, scales.cones))
+    }
+
+
+def _divided(level: Level, scales: Scales, origin: Array) -> Level:
     starts = np.cumsum([0, *(block.expression.size for block in level.cones)])
+    lower, upper = ((side - origin) / scales.variables for side in (level.variables.lower, level.variables.upper))
     return replace(
         level,
-        objective=objective * (1 / scales.objective),
+        variables=replace(level.variables, lower=lower, upper=upper),
+        objective=level.objective * (1 / scales.objective),
         inequalities=level.inequalities * (1 / scales.inequalities),
         equalities=level.equalities * (1 / scales.equalities),
         cones=tuple(
@@ -101,10 +144,36 @@ def _divide(level: Level, scales: Scales, changes: dict[Symbol, Operand], is_lea
     )
 
 
-def _measure(level: Level, form: StandardForm, sizes: Point) -> Scales:
-    chosen = (
-        [level.symbol] if level is not form.leader else [*(other.symbol for other in form.levels), *form.multipliers]
+def _measure(level: Level, form: StandardForm, sizes: Point, units: Units) -> Scales:
+    is_leader = level.symbol is form.leader.symbol
+    chosen = [*(other.symbol for other in form.levels), *form.multipliers] if is_leader else [level.symbol]
+    helpers = _helper_units(level, chosen, sizes)
+    tape = level.tape
+    weights = _weights(tape, chosen, {**sizes, level.symbol: sizes[level.symbol] * helpers})
+    whole, moves = np.zeros(tape.width, dtype=bool), np.ones(tape.width)
+    for other in form.levels:
+        if other.symbol in tape.symbols:
+            own = tape.symbols[other.symbol]
+            whole[own], moves[own] = other.variables.integer, units.reach[other.symbol] / sizes[other.symbol]
+    _, inequalities, equalities, entries = level.parts(_row_sizes(weights, whole))
+    cones, start = [], 0
+    for block in level.cones:
+        own_entries = entries[start : start + block.expression.size].reshape(block.count, -1)
+        cones.append(np.repeat(own_entries.max(axis=1), block.dimension))
+        start += block.expression.size
+    costs = weights[:1]
+    return Scales(
+        float(_rounded(np.array(_objective_size(costs.data, moves[costs.indices])))),
+        _rounded(inequalities),
+        _rounded(equalities),
+        _rounded(join(cones)),
+        units.unit[level.symbol] * helpers,
+        float(costs.data.max(initial=0.0)) or 1.0,
     )
+
+
+def _helper_units(level: Level, chosen: list[Symbol], sizes: Point) -> Array:
+    """A helper is as large as the atom that it stands for. Each pass settles one more depth of nesting."""
     units = np.ones(level.symbol.size)
     if level.helpers:
         tape = Tape(stack(helper.tight for helper in level.helpers))
@@ -112,25 +181,25 @@ def _measure(level: Level, form: StandardForm, sizes: Point) -> Scales:
         for _ in range(3):
             weights = _weights(tape, chosen, {**sizes, level.symbol: sizes[level.symbol] * units})
             units[entries] = _rounded(row_max(weights, weights.data), 6)
-    weights = _weights(level.tape, chosen, {**sizes, level.symbol: sizes[level.symbol] * units})
-    largest, inequalities, equalities, entries = level.parts(row_max(weights, weights.data))
-    # An objective that spans many orders keeps its small terms visible, at the price of large ones.
-    terms = weights.data[: weights.indptr[1]]
-    smallest = terms[terms > 1e-12 * largest[0]].min(initial=largest[0])
-    objective = np.clip(1e3 * smallest, 1e-6 * largest, largest)
-    cones, start = [], 0
-    for block in level.cones:
-        own = entries[start : start + block.expression.size].reshape(block.count, -1)
-        cones.append(np.repeat(own.max(axis=1), block.dimension))
-        start += block.expression.size
-    return Scales(
-        float(_rounded(objective)[0]),
-        _rounded(inequalities),
-        _rounded(equalities),
-        _rounded(join(cones)),
-        units,
-        float(largest[0]) or 1.0,
-    )
+    return units
+
+
+def _objective_size(terms: Array, moves: Array) -> float:
+    """An objective that spans many orders keeps its small terms visible, at the price of large ones.
+
+    A term counts unless it is as small as rounding, over all of its variable's range if that is finite.
+    """
+    largest = terms.max(initial=0.0)
+    counts = terms * np.where(np.isfinite(moves), np.maximum(moves, 1.0), 1.0) > 1e-12 * largest
+    return float(np.clip(1e3 * terms[counts].min(initial=largest), 1e-6 * largest, largest))
+
+
+def _row_sizes(weights: sp.csr_array, whole: Array) -> Array:
+    """A row's largest term, unless that is a big-M on an integer variable, which would hide all the others."""
+    largest = row_max(weights, weights.data)
+    continuous = row_max(weights, weights.data * ~whole[weights.indices])
+    rest = np.where(continuous > 0, continuous, -row_max(weights, -weights.data))
+    return np.where(largest > 1e3 * rest, np.maximum(10 * rest, 1e-10 * largest), largest)
 
 
 def _weights(tape: Tape, chosen: list[Symbol], sizes: Point) -> sp.csr_array:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bilevel_dsl.ir.cones import Cones
-from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, lift, stack
+from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, join, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape, substitute
 
@@ -225,6 +225,19 @@ class StandardForm:
             return self
         leader, *followers = (level.substitute(self.parameters) for level in self.levels)
         return StandardForm(leader, tuple(followers), {})
+
+    def objective(self, point: Point) -> float:
+        """The leader's; infinite where it is not defined."""
+        value = float(self._objective(point)[0])
+        return value if np.isfinite(value) else np.inf
+
+    @cached_property
+    def _objective(self) -> Tape:
+        return Tape(self.leader.objective)
+
+    def slacks(self, point: Point) -> Array:
+        """-g, for all followers."""
+        return join(level.slack(point) for level in self.followers)
 
     def origin(self) -> Point:
         """A point with every symbol, each as near to zero as its bounds allow."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from bilevel_dsl.errors import FormatError
+from bilevel_dsl.ir.limits import INFINITE
 
 SIZE_LIMIT = 2**31
 """Bytes, after decompression."""
@@ -52,9 +53,9 @@ class Source:
             hint = " Write a decimal point, not a comma." if "," in token else ""
             raise self.error(f"{quoted(token)} is not a number.{hint}", line)
         value = float(token.lower().replace("d", "e"))
-        if finite and not abs(value) < 1e25:
+        if finite and not abs(value) < INFINITE:
             raise self.error(f"{quoted(token)} is infinite, which only a bound or a right-hand side may be.", line)
-        return value if abs(value) < 1e25 else math.copysign(math.inf, value)
+        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
 
     def _load(self) -> bytes:
         try:

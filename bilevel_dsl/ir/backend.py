@@ -54,6 +54,10 @@ class Request:
     nodes: int | None = None
     progress: Callable[[float, float], None] | None = None
     """Told the best value and the bound from time to time."""
+    found: Callable[[Array], None] | None = None
+    """Told each better point as it is found."""
+    latest_cutoff: Callable[[], float] | None = None
+    """Asked from time to time, since the cutoff may fall during a solve."""
 
     @classmethod
     def of(cls, program: Program) -> "Request":

@@ -1,19 +1,14 @@
 """First-order conditions of a program at a point, each decided by linear programs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.blocks import Blocks
 from bilevel_dsl.ir.expression import Array, join
-
-if TYPE_CHECKING:
-    from bilevel_dsl.ir.program import Program
 
 _INF = np.inf
 # What each kind of stationarity allows for the two multipliers of a pair whose sides both vanish.
@@ -116,7 +111,7 @@ class Linearisation:
         return (float(answer.fun), answer.x[:-1]) if answer.status == 0 else (_INF, np.zeros(len(limits)))
 
 
-def linearise(program: Program, w: Array, tolerance: float) -> Linearisation:
+def linearise(program: Blocks, w: Array, tolerance: float) -> Linearisation:
     if program.cones or program.integer.any():
         raise ModelError(f"{program.name} has cones or integer variables, where these conditions are not defined.")
     p = program.parameter_vector({})

@@ -1,17 +1,11 @@
 """Expressions and programs as readable mathematics. Long sums and blocks are abridged."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.ir.blocks import Blocks, Variables
 from bilevel_dsl.ir.expression import Expression
 from bilevel_dsl.ir.tape import Tape
-
-if TYPE_CHECKING:
-    from bilevel_dsl.ir.program import Program, Variables
 
 _ROWS, _TERMS, _DEPTH = 12, 16, 8
 
@@ -69,7 +63,7 @@ def _column(tape: Tape, column: int, depth: int) -> tuple[float, str]:
     return 1.0, f"(1/{base})" if layer.operation == "reciprocal" else f"{layer.operation}({', '.join(plain)})"
 
 
-def program_text(program: Program) -> str:
+def program_text(program: Blocks) -> str:
     rows = len(program.row_bounds[0]) - program.pair_count
     lines = [f"{program.name}: {program.size} variables, {rows} constraints", f"minimise  {text(program.objective)}"]
     lines.append("subject to")

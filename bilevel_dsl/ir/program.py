@@ -1,195 +1,28 @@
-"""A single-level program that names no solver."""
-
-from __future__ import annotations
+"""A single-level program that names no solver, and what can be asked of it at a point."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.errors import OptionError, unknown
 from bilevel_dsl.ir import optimality, printing
-from bilevel_dsl.ir.cones import Cones
-from bilevel_dsl.ir.derivatives import Derivatives
-from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Point, Symbol, join, stack
-from bilevel_dsl.ir.tape import Layer, Rewrite, Tape, split
+from bilevel_dsl.ir.blocks import Blocks, Constraints, Matrices, Pairs, Variables
+from bilevel_dsl.ir.expression import Array, join
+
+__all__ = ["Constraints", "Matrices", "Pairs", "Program", "Variables"]
 
 Values = Mapping[str, Any] | Sequence[float] | Array
 
 
-@dataclass(frozen=True)
-class Variables:
-    """A named block of variables."""
-
-    symbol: Symbol
-    lower: Array
-    upper: Array
-    integer: Array
-
-    @classmethod
-    def of(cls, symbol: Symbol, lower: Any = -np.inf, upper: Any = np.inf, integer: Any = False) -> Variables:
-        size = symbol.size
-        return cls(symbol, np.full(size, lower, float), np.full(size, upper, float), np.full(size, integer, bool))
-
-    @property
-    def name(self) -> str:
-        return self.symbol.name
-
-
-@dataclass(frozen=True)
-class Constraints:
-    """A named block of rows: `expression <= 0`, or `expression == 0`."""
-
-    name: str
-    expression: Expression
-    equality: bool = False
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """Complementarity: `0 <= left`, `0 <= right`, and in each entry one of them is zero."""
-
-    name: str
-    left: Expression
-    right: Expression
-
-
-class Matrices(NamedTuple):
-    """The objective `w'(hessian)w / 2 + cost'w + constant` and the rows `matrix @ w + offset`."""
-
-    hessian: sp.csc_array
-    cost: Array
-    constant: float
-    matrix: sp.csc_array
-    offset: Array
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Program(Displayed):
-    """Minimise `objective` over `variables`.
-
-    Backends see the variables as one flat vector, block after block, and the rows likewise: the constraints,
-    the cones, the left sides of the pairs, then their right sides. `parameters` holds the current values.
-    """
-
-    name: str
-    objective: Expression
-    variables: tuple[Variables, ...]
-    constraints: tuple[Constraints, ...] = ()
-    cones: tuple[Cones, ...] = ()
-    pairs: tuple[Pairs, ...] = ()
-    parameters: Mapping[Symbol, Array] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "variables", tuple(block for block in self.variables if block.symbol.size))
-        object.__setattr__(self, "constraints", tuple(block for block in self.constraints if block.expression.size))
-        object.__setattr__(self, "pairs", tuple(block for block in self.pairs if block.left.size))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "derivatives"}
+class Program(Blocks, Displayed):
+    """Minimise `objective` over `variables`, subject to `constraints`, `cones` and `pairs`."""
 
     def __str__(self) -> str:
         return printing.program_text(self)
-
-    @cached_property
-    def symbols(self) -> list[Symbol]:
-        return [block.symbol for block in self.variables]
-
-    @cached_property
-    def size(self) -> int:
-        """The number of variables."""
-        return sum(symbol.size for symbol in self.symbols)
-
-    @cached_property
-    def bounds(self) -> Box:
-        return join(block.lower for block in self.variables), join(block.upper for block in self.variables)
-
-    @cached_property
-    def integer(self) -> Array:
-        return join(block.integer for block in self.variables).astype(bool)
-
-    @cached_property
-    def row_bounds(self) -> Box:
-        """Cone rows are free here."""
-        spans = [(block.expression.size, 0.0 if block.equality else -np.inf, 0.0) for block in self.constraints]
-        spans += [(block.expression.size, -np.inf, np.inf) for block in self.cones]
-        spans += [(2 * self.pair_count, 0.0, np.inf)]
-        return join(np.full(n, low) for n, low, _ in spans), join(np.full(n, high) for n, _, high in spans)
-
-    @cached_property
-    def pair_count(self) -> int:
-        return sum(block.left.size for block in self.pairs)
-
-    @cached_property
-    def constraint_count(self) -> int:
-        return sum(block.expression.size for block in self.constraints)
-
-    @cached_property
-    def _parts(self) -> list[Expression]:
-        blocks: list[Constraints | Cones] = [*self.constraints, *self.cones]
-        sides = [block.left for block in self.pairs] + [block.right for block in self.pairs]
-        return [self.objective, *(block.expression for block in blocks), *sides]
-
-    @cached_property
-    def tape(self) -> Tape:
-        """The objective, then the rows."""
-        return Tape(stack(self._parts))
-
-    @cached_property
-    def derivatives(self) -> Derivatives:
-        """CasADi functions of the objective and the rows."""
-        return Derivatives(self.tape, self.symbols, list(self.parameters))
-
-    @cached_property
-    def features(self) -> frozenset[str]:
-        """What a backend must support: `quadratic` (the objective), `nonlinear`, `cones`, `pairs`, `integer`."""
-        degrees = self.tape.degrees(self.symbols)
-        nonlinear = degrees[0] > 2 or (degrees[1:] > 1).any()
-        found = {
-            "nonlinear": nonlinear,
-            "quadratic": degrees[0] == 2 and not nonlinear,
-            "cones": self.cones,
-            "pairs": self.pairs,
-            "integer": self.integer.any(),
-        }
-        return frozenset(name for name, present in found.items() if present)
-
-    def matrices(self, parameters: Array | None = None) -> Matrices:
-        """The expansion about zero, which is exact for a quadratic objective and for affine rows."""
-        p, w = self.parameter_vector({}) if parameters is None else parameters, np.zeros(self.size)
-        constant, cost = self.derivatives.gradient(w, p)
-        offset, entries = self.derivatives.jacobian(w, p)
-        linear = self.features.isdisjoint({"quadratic", "nonlinear"})
-        hessian = sp.csc_array((self.size,) * 2) if linear else self.derivatives.hessian_at(w, p, 1.0, 0.0)
-        return Matrices(hessian, cost, float(constant[0]), self.derivatives.jacobian.matrix(entries), offset)
-
-    def pack(self, point: Point) -> Array:
-        """The variables as a flat vector; those that the point lacks are zero."""
-        return join(point.get(symbol, np.zeros(symbol.size)) for symbol in self.symbols)
-
-    def unpack(self, vector: Array) -> Point:
-        ends = np.cumsum([symbol.size for symbol in self.symbols], dtype=int)
-        return {symbol: vector[end - symbol.size : end] for symbol, end in zip(self.symbols, ends, strict=True)}
-
-    def parameter_vector(self, point: Point) -> Array:
-        """The parameters as a flat vector; those that the point lacks keep their current values."""
-        return join(point.get(symbol, value) for symbol, value in self.parameters.items())
-
-    def substitute(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Program:
-        """The program without the replaced variables and parameters."""
-        parts = iter(split(self.tape.substitute(replacements, rewrite), self._parts))
-        objective = next(parts)
-        constraints = tuple(replace(block, expression=next(parts)) for block in self.constraints)
-        cones = tuple(replace(block, expression=next(parts)) for block in self.cones)
-        lefts = [next(parts) for _ in self.pairs]
-        pairs = tuple(Pairs(block.name, left, next(parts)) for block, left in zip(self.pairs, lefts, strict=True))
-        variables = tuple(block for block in self.variables if block.symbol not in replacements)
-        parameters = {symbol: value for symbol, value in self.parameters.items() if symbol not in replacements}
-        return Program(self.name, objective, variables, constraints, cones, pairs, parameters)
 
     def violation(self, point: Values) -> float:
         """The largest violation of a bound, integrality, row, cone or pair at a point.

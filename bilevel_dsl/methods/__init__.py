@@ -1,1 +1,1 @@
-"""The solution methods, and the verification that they all end with."""
+"""The methods, which propose points and bounds. `contract` says what one is."""

@@ -3,18 +3,24 @@
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.expression import Point, stack
+from bilevel_dsl.ir.expression import Point, join, stack
+from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods import starts
-from bilevel_dsl.methods.run import Run
-from bilevel_dsl.methods.workspace import Workspace
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.starts import optimise_on_face, starting_point
+from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.reformulations import mdp, relaxed_mpec, wdp
-from bilevel_dsl.reformulations.parts import Relaxable
+from bilevel_dsl.structure.workspace import Workspace
 
 # In `auto`, the face is tried from this t on; if the relaxed value agrees with it, smaller t would add nothing.
 _EAGER_T, _AGREEMENT = 1e-3, 0.02
+# From this t on, one iterate is close to the next.
+_WARM_T = 1e-2
+# A start ends after this many solves in a row that do not converge.
 _FAILURES = 3
+# Repeated multiplication leaves t a little off the values that it is compared with.
+_DRIFT = 1.001
 
 
 class _Relaxed:
@@ -22,77 +28,84 @@ class _Relaxed:
 
     def __init__(self, workspace: Workspace, name: str) -> None:
         form, proofs = workspace.form, workspace.analysis.proofs
-        self.relaxable: Relaxable = (
-            relaxed_mpec(form)
-            if name == "mpec"
-            else wdp(form, proofs, lean=True)
-            if name == "wdp"
-            else mdp(form, proofs)
-        )
-        program = self.relaxable.program
-        self.solver = Solver(program, workspace.nlp)
-        self._gaps = Tape(
-            stack(block.expression for block in program.constraints if block.name.endswith("duality gap"))
-        )
+        if name == "mpec":
+            self._relaxable = relaxed_mpec(form)
+        else:
+            self._relaxable = wdp(form, proofs, lean=True) if name == "wdp" else mdp(form, proofs)
+        program = self._relaxable.program
+        self._solver = Solver(program, workspace.nlp)
+        self._gaps = Tape(stack(b.expression for b in program.constraints if b.name.endswith("duality gap")))
+        self._multipliers = join(program.positions(level.u) for level in form.followers).astype(int)
 
-    def step(self, run: Run, point: Point, t: float, warm: bool) -> tuple[Point | None, bool, str]:
-        """The iterate if there is one, whether the solver converged, and its message."""
-        start = self.relaxable.start(point, t)
-        answer = self.solver.solve(start, tolerance=run.options.epsilon_r, warm=warm, **run.budget.searching())
-        usable = answer.point is not None and answer.outcome != Outcome.UNBOUNDED and np.isfinite(answer.point).all()
-        iterate = start | self.solver.program.unpack(answer.point) if usable and answer.point is not None else None
-        solved = answer.outcome == Outcome.SOLVED
-        return (
-            iterate,
-            solved,
-            "" if solved else "diverged" if answer.outcome == Outcome.UNBOUNDED else "no convergence",
-        )
+    def step(self, context: Context, point: Point, t: float, warm: bool) -> Proposals[tuple[Point | None, str]]:
+        """The iterate if there is one, and why the solver did not converge if it did not."""
+        start, program = self._relaxable.start(point, t), self._solver.program
+        upper = program.bounds[1].copy()
+        upper[self._multipliers[context.form.slacks(point) > FAR]] = 0.0  # Such a slack would swamp the duality gap.
+        settings = {"bounds": (program.bounds[0], upper), "tolerance": context.options.epsilon_r, "warm": warm}
+        answer = yield from streamed(context, lambda _, until: self._solver.solve(start, **settings, **until.settings))
+        if answer.outcome == Outcome.UNBOUNDED:
+            return None, "diverged"
+        failure = "" if answer.outcome == Outcome.SOLVED else "no convergence"
+        if answer.point is None or not np.isfinite(answer.point).all():
+            return None, failure
+        return start | program.unpack(answer.point), failure
 
     def gap(self, iterate: Point) -> float:
-        return float(self._gaps({**iterate, self.relaxable.t: np.zeros(1)}).max())
+        return float(self._gaps({**iterate, self._relaxable.t: np.zeros(1)}).max())
 
 
-def _prepared(run: Run) -> _Relaxed:
-    name = run.options.reformulation
-    return run.workspace.keep(("relaxed", name), lambda: _Relaxed(run.workspace, name))
+def _solve_at(context: Context, point: Point, t: float, warm: bool) -> Proposals[tuple[Point | None, bool]]:
+    """Proposes and logs the iterate. Returns it, and whether the solver converged."""
+    iterate, failure = yield from _relaxed(context).step(context, point, t, warm)
+    if iterate:
+        yield Candidate(iterate, ties=False, logged=False)
+    yield Step(failure, iterate, t)
+    return iterate, not failure
 
 
-def relaxation(run: Run, number: int, given: Point) -> None:
+def _relaxed(context: Context) -> _Relaxed:
+    name = context.options.reformulation
+    return context.workspace.keep(("relaxed", name), lambda: _Relaxed(context.workspace, name))
+
+
+def _relaxation(context: Context) -> Proposals[None]:
     """Algorithm 1 from one start. Each step takes its x from the relaxed solve before it."""
-    options, point = run.options, starts.answered(run, starts.target(run, number, given))
+    options, point = context.options, (yield from starting_point(context))
     t, failures, last, warm = options.t0, 0, None, False
-    while not run.budget.spent and failures < _FAILURES:
-        relaxed = _prepared(run)
-        iterate, solved, note = relaxed.step(run, point, t, warm)
-        response = iterate and run.settle(iterate, ties=False)
-        run.log("relaxation", iterate, start=number, t=t, note=note)
-        failures, warm = 0 if solved else failures + 1, solved and t <= 1e-2
-        if iterate and (solved or response):
-            # Where the follower has several responses, the iterate's own is the one that the leader wants.
-            point, last = (iterate if solved and t <= 1e-2 else response or iterate), iterate
-        if iterate and solved and options.method == "auto" and t <= _EAGER_T * 1.001:
-            exact = run.finish(iterate)
-            if exact and run.incumbent and run.incumbent.value - run.objective(iterate) <= _AGREEMENT * run.unit:
+    while failures < _FAILURES and not context.deadline.passed:
+        iterate, solved = yield from _solve_at(context, point, t, warm)
+        failures, warm = 0 if solved else failures + 1, solved and t <= _WARM_T
+        if iterate and warm:  # Where the follower has several responses, the iterate's own is the leader's wish.
+            point = last = iterate
+        elif iterate and ((response := context.followers.respond(iterate)) or solved):
+            point, last = response or iterate, iterate
+        if iterate and solved and options.method == "auto" and t <= _EAGER_T * _DRIFT:
+            exact, best = (yield from optimise_on_face(context, iterate)), context.best
+            allowed = context.form.objective(iterate) + _AGREEMENT * best.magnitude
+            if exact and best.incumbent and best.incumbent.value <= allowed:
                 return
-        if t <= options.delta_min * 1.001 or (iterate and solved and relaxed.gap(iterate) <= options.epsilon_p):
+        if t <= options.delta_min * _DRIFT or (
+            iterate and solved and _relaxed(context).gap(iterate) <= options.epsilon_p
+        ):
             break
         t = max(options.sigma * t, options.delta_min)
-    _conclude(run, "relaxation", number, last)
+    yield from _conclude(context, last)
 
 
-def direct(run: Run, number: int, given: Point) -> None:
+def _direct(context: Context) -> Proposals[None]:
     """One solve at t = 0."""
-    point = starts.answered(run, starts.target(run, number, given))
-    if not run.budget.spent:
-        iterate, _, note = _prepared(run).step(run, point, 0.0, warm=False)
-        if iterate:
-            run.settle(iterate, ties=False)
-        run.log("direct", iterate, start=number, t=0.0, note=note)
-        _conclude(run, "direct", number, iterate)
+    point = yield from starting_point(context)
+    iterate, _ = yield from _solve_at(context, point, 0.0, warm=False)
+    yield from _conclude(context, iterate)
 
 
-def _conclude(run: Run, method: str, number: int, iterate: Point | None) -> None:
-    if iterate and not run.budget.over:
-        if not run.finish(iterate):
-            run.settle(iterate)
-        run.log(method, start=number, note="exact finish")
+def _conclude(context: Context, iterate: Point | None) -> Proposals[None]:
+    if iterate:
+        if not (yield from optimise_on_face(context, iterate, logged=False)):
+            yield Candidate(iterate, logged=False)
+        yield Step("exact finish")
+
+
+RELAXATION = Method("relaxation", needs_continuous, _relaxation, restarts=True)
+DIRECT = Method("direct", needs_continuous, _direct, restarts=True)

@@ -1,4 +1,4 @@
-"""Where local methods start."""
+"""Where local methods start, and the step on a face with which they end."""
 
 from dataclasses import replace
 
@@ -6,42 +6,59 @@ import numpy as np
 
 from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.followers.faces import Faces
 from bilevel_dsl.ir.expression import Point, Symbol, join, stack
-from bilevel_dsl.methods.run import Run
-from bilevel_dsl.methods.workspace import BestSolver
+from bilevel_dsl.methods.contract import Candidate, Context, Proposals
 from bilevel_dsl.reformulations.parts import continuous, high_point
+from bilevel_dsl.structure.best_solver import BestSolver
+
+# In moving to a feasible point, the followers' variables give way this much more readily than the leader's.
+_FOLLOWERS_WEIGHT = 1e-3
+# The most faces that one walk visits.
+_FACES = 6
 
 
-def generator(run: Run, number: int) -> np.random.Generator:
-    """Each start has its own stream, so that it is the same wherever and whenever it runs."""
-    return np.random.default_rng([int(run.options.seed), number])
+def starting_point(context: Context) -> Proposals[Point]:
+    """The user's x for the first start, and a random one for the others, with the followers' responses.
+
+    Where they have none, x first moves to where all levels are feasible.
+    """
+    followers, form = context.followers, context.form
+    random, boxes = context.random(), context.workspace.analysis.boxes
+    drawn = {level.symbol: sample(boxes[level.symbol], random) for level in form.levels}
+    point = followers.admissible(drawn if context.number else context.start)
+    yield Candidate(point, ties=False, logged=False)
+    response = followers.respond(point)
+    if response is None or not (context.best.incumbent or context.verifier.holds(response)):
+        point = nearest_feasible(context, point) or point
+        yield Candidate(point, ties=False, logged=False)
+        response = followers.respond(point) or response
+    return response or point | {level.u: np.ones(level.u.size) for level in form.followers}
 
 
-def target(run: Run, number: int, given: Point) -> Point:
-    """The user's values, or else zero, for the first start; a random point of the bounds for the others."""
-    if number == 0:
-        return run.responder.admissible(given)
-    random, boxes = generator(run, number), run.workspace.analysis.boxes
-    return run.responder.admissible({level.symbol: sample(boxes[level.symbol], random) for level in run.form.levels})
+def nearest_feasible(context: Context, point: Point) -> Point | None:
+    """The nearest point at which all levels' constraints hold."""
+    form, workspace = context.form, context.workspace
+    solver, symbol = workspace.keep("nearest", lambda: _projection(form, workspace.nlp))
+    wanted = join(point[level.symbol] for level in form.levels)
+    answer = solver.solve({**point, symbol: wanted}, tolerance=1e-9, **context.deadline.settings)
+    if answer.point is None or not np.isfinite(answer.point).all():
+        return None
+    return context.followers.admissible(point | solver.program.unpack(answer.point))
 
 
-def answered(run: Run, point: Point) -> Point:
-    """The point with the followers' responses. Where they have none, x first moves to where all levels are feasible."""
-    response = run.settle(point, ties=False)
-    if response is None or (not run.incumbent and not run.referee.holds(response)):
-        solver, symbol = run.workspace.keep("nearest", lambda: _nearest(run.form, run.workspace.nlp))
-        wanted = join(point[level.symbol] for level in run.form.levels)
-        answer = solver.solve({**point, symbol: wanted}, tolerance=1e-9, **run.budget.searching())
-        if answer.point is not None and np.isfinite(answer.point).all():
-            point = run.responder.admissible(point | solver.program.unpack(answer.point))
-            response = run.settle(point, ties=False) or response
-    return response or point | {level.u: np.ones(level.u.size) for level in run.form.followers}
+def optimise_on_face(context: Context, rough: Point, logged: bool = True) -> Proposals[Point | None]:
+    """Solves exactly on the face that the rough point suggests, walks on while that pays, and proposes the end."""
+    point = Faces.at(context.workspace, rough).descend(rough, _FACES, **context.deadline.settings)
+    if point:
+        yield Candidate(point, logged=logged)
+    return point
 
 
-def _nearest(form: StandardForm, nlp: str) -> tuple[BestSolver, Symbol]:
+def _projection(form: StandardForm, nlp: str) -> tuple[BestSolver, Symbol]:
     variables = stack(level.symbol.expression for level in form.levels)
     wanted = Symbol.vector("wanted", variables.size)
-    weights = np.where(np.arange(variables.size) < form.leader.visible, 1.0, 1e-3)
+    weights = np.where(np.arange(variables.size) < form.leader.visible, 1.0, _FOLLOWERS_WEIGHT)
     program = continuous(high_point(form))
     parameters = {**program.parameters, wanted: np.zeros(wanted.size)}
     distance = ((variables - wanted.expression) ** 2).dot(weights)

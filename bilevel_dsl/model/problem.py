@@ -13,16 +13,16 @@ from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.formats.files import PathLike, write_instance
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.methods import portfolio
-from bilevel_dsl.methods.budget import Budget
-from bilevel_dsl.methods.options import Options, choose
-from bilevel_dsl.methods.result import Result
-from bilevel_dsl.methods.verification import Verification, verify_values
-from bilevel_dsl.methods.workspace import Workspace
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership
 from bilevel_dsl.model.values import Values
+from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.options import Options, choose
+from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.solve import solve
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification.points import Verification, verify_values
 
 
 class Problem:
@@ -96,13 +96,13 @@ class Problem:
         """
         named = {"method": method, "reformulation": reformulation, "backend": backend, "time_limit": time_limit}
         parsed = Options.parse({**named, "seed": seed, "verbose": verbose, **options})
-        budget = Budget(time_limit)
+        clock = Clock(time_limit)
         workspace, values = self._prepared()
         start = values.read() | workspace.form.parameters
         # A repeated call starts where the first did, not at its answer, and so gives the same answer.
         if self._last and self._last[0] == parsed and _same(self._last[2], start):
             start = self._last[1]
-        result, point, has_multipliers = portfolio.solve(workspace, parsed, budget, start)
+        result, point, has_multipliers = solve(workspace, parsed, clock, start)
         values.write(point, has_multipliers)
         self._last = parsed, start, values.read() | workspace.form.parameters
         return result

@@ -11,7 +11,7 @@ import numpy as np
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.cones import Cones
-from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, join, stack
+from bilevel_dsl.ir.expression import Expression, Point, Symbol, apply, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import substitute
 from bilevel_dsl.reformulations.mpec import stationarity
@@ -60,8 +60,8 @@ def _boundary(cones: Cones, w: Expression, sign: float) -> list[Block]:
     s = Symbol.vector("s", w.size)
     free = replace(cones, expression=s.expression)
     if cones.kind == "soc":
-        phi, pivot, slope = free.tail_sums(s.expression**2) ** 0.5 - free.coordinate(0), 0, -1.0
-    elif cones.kind == "exp":
+        return _second_order_boundary(cones, w)
+    if cones.kind == "exp":
         phi, pivot, slope = free.smooth_rows(), 0, 1.0
     else:
         phi, pivot, slope = free.smooth_rows()[np.arange(cones.count) + cones.count * (sign < 0)], 2, sign
@@ -70,6 +70,16 @@ def _boundary(cones: Cones, w: Expression, sign: float) -> list[Block]:
     length = w[pivots] * -slope
     rows = (w + length[np.arange(w.size) // cones.dimension] * normal).with_entries(pivots, phi)
     return [Constraints("boundary", rows, True), Constraints("length", -length)]
+
+
+def _second_order_boundary(cones: Cones, w: Expression) -> list[Block]:
+    """There the head equals the tail's norm, and stands for it in the normal. The norm's own Hessian is dense."""
+    s, heads = cones.expression, np.arange(0, w.size, cones.dimension)
+    owners = np.arange(w.size) // cones.dimension
+    inverse = apply("reciprocal", s[heads])
+    phi = (cones.tail_sums(s**2) * inverse - s[heads]) * 0.5
+    rows = (w + (w[heads] * inverse)[owners] * s).with_entries(heads, phi)
+    return [Constraints("boundary", rows, True), Constraints("length", -stack([w[heads], s[heads]]))]
 
 
 def _duals(level: Level) -> list[Variables]:
@@ -100,8 +110,3 @@ def response_equations(form: StandardForm, pattern: ConePattern, with_x: bool = 
     return assemble(
         "the followers' KKT system", form.leader.objective * 0.0, [*map(Variables.of, unknowns), *rows], given
     )
-
-
-def slacks(form: StandardForm, point: Point) -> Array:
-    """-g, for all followers."""
-    return join(level.slack(point) for level in form.followers)

@@ -14,13 +14,17 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from bilevel_dsl.certify.semidefinite import is_semidefinite
-from bilevel_dsl.compiler.standard_form import Level, StandardForm, lagrangian
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Expression, Symbol, lift, stack
+from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Matrices, Program, Variables
 from bilevel_dsl.ir.tape import Tape
 
+# What is left of a cancellation below this share of its terms is zero.
 _ROUNDING = 1e-11
+# Stands in for a far limit, and is still large enough to keep the row's multiplier at zero.
+_NEAR = 1e3
 
 
 def convex_objective(form: StandardForm) -> Expression:
@@ -59,10 +63,11 @@ def convex_objective(form: StandardForm) -> Expression:
 
 
 def _gap(level: Level) -> Expression:
-    y = level.symbol
-    return y.expression.dot(gradient(level.objective, y)) - Tape(lagrangian(level, 0.0)).substitute(
-        {y: np.zeros(y.size)}
-    )
+    """The limit of a far row is brought nearer. That changes nothing while it is idle, and never raises the gap."""
+    y, limits = level.symbol, level.g.constant
+    g = level.g - np.where(limits < -FAR, limits, 0.0) - _NEAR * (limits < -FAR)
+    weighted = level.u.expression.dot(g) + level.v.expression.dot(level.equalities)
+    return y.expression.dot(gradient(level.objective, y)) - Tape(weighted).substitute({y: np.zeros(y.size)})
 
 
 def _is_quadratic(expression: Expression) -> bool:

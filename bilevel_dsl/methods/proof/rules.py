@@ -8,13 +8,13 @@ from scipy.sparse.linalg import lsqr
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, join, lift, stack
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods.budget import Budget
 from bilevel_dsl.methods.proof.cuts import Cut, Cutter
-from bilevel_dsl.methods.workspace import BestSolver
+from bilevel_dsl.structure.best_solver import BestSolver
 
 _TRACKED = 200
 
@@ -32,7 +32,7 @@ class Rules:
         self._affine = self._rows.degrees([level.symbol, *self._cutter.given]) <= 1
         self._on_y, self._on_x = self._rows.slopes([level.symbol]), self._rows.slopes(self._cutter.given)
 
-    def cuts(self, point: Point, response: Array, budget: Budget) -> list[Cut]:
+    def cuts(self, point: Point, response: Array, deadline: Deadline) -> list[Cut]:
         """Cuts that remove the point, at whose x the response is better than its own y."""
         at = {**point, self._level.symbol: response}
 
@@ -41,7 +41,7 @@ class Rules:
             return [cut for cut in made if cut and cut.separates(point)]
 
         found = separating(self._yielding(at) or lift(response), self._tracking(at))
-        found = found or separating(self._interior(point, at, budget))
+        found = found or separating(self._interior(point, at, deadline))
         last = None if found else self._cutter.no_good(response, point)
         return [last] if last and last.separates(point) else found
 
@@ -82,7 +82,7 @@ class Rules:
         slopes[np.abs(slopes) < 1e-11] = 0.0
         return at[level.symbol] + (self._x - self._position(at))[moving].transform(slopes)
 
-    def _interior(self, point: Point, at: Point, budget: Budget) -> Expression | None:
+    def _interior(self, point: Point, at: Point, deadline: Deadline) -> Expression | None:
         """A response that gives up a third of its lead to be well inside the rows that depend on x."""
         level, y = self._level, at[self._level.symbol]
         if level.variables.integer.all():
@@ -93,7 +93,7 @@ class Rules:
         whole = np.flatnonzero(level.variables.integer)
         lower[whole] = upper[whole] = y[whole]
         answer = solver.solve(
-            {**at, target: np.array([value])}, bounds=(lower, upper), tolerance=1e-10, **budget.searching()
+            {**at, target: np.array([value])}, bounds=(lower, upper), tolerance=1e-10, **deadline.settings
         )
         return lift(answer.point[: len(y)]) if answer.outcome == Outcome.SOLVED and answer.point is not None else None
 

@@ -1,155 +1,134 @@
-"""Simulated annealing over faces: kick the current point, land on a face, and keep it if it is not much worse."""
+"""Simulated annealing over faces: perturb the current point, descend to a face, and keep it if it is not much worse."""
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.ir.expression import Array, Point, join
-from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods import starts
-from bilevel_dsl.methods.proof.rays import find_ray
-from bilevel_dsl.methods.run import Run
+from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.rays import find_ray
 from bilevel_dsl.methods.search.joint import Joint
+from bilevel_dsl.methods.search.polyhedron import TOLERANCE, LocalOptimum, Perturbation, Unbounded
 from bilevel_dsl.methods.search.separate import Separate
-from bilevel_dsl.methods.search.terrain import TOLERANCE, Kick, Spot, Terrain, Unbounded
-from bilevel_dsl.methods.workspace import Workspace
-from bilevel_dsl.reformulations.mpec import stationarity
+from bilevel_dsl.methods.starts import optimise_on_face, starting_point
+from bilevel_dsl.structure.record import Structure
 
-_GENTLE_KICKS = 3
-# As a share of the usual change of value in one kick.
+# So many times, the penalty is merely lowered before a random perturbation is tried.
+_GENTLE_MOVES = 3
+# As a share of the usual change of value in one perturbation.
 _TEMPERATURE = 0.5
-# A basin is left after this many fruitless kicks for each complementarity pair.
+# A basin is left after this many fruitless perturbations for each complementarity pair.
 _BASIN = 0.4
+# A new basin is sought with every cost tilted by this many times its typical size.
 _RESTART_TILT = 3.0
+# Fruitless perturbations for each pair, after which the other methods get a turn, and after which the chain ends.
+_BREAK, _STALLED = 1, 20
 
 
-class _Limits(NamedTuple):
-    work: float
-    patience: float
-    idle: float
+def _obstacle(structure: Structure) -> str | None:
+    return needs_continuous(structure) or structure.nonlinear_conditions
 
 
-def obstacle(workspace: Workspace) -> str | None:
-    """Why the search does not suit the model, if it does not."""
-    form = workspace.form.fixed
-    for level in form.levels:
-        if level.cones or level.tape.total_degrees()[1:].max(initial=0) > 1:
-            return f"the {level.name}'s constraints are not linear"
-    for level, proof in zip(form.followers, workspace.analysis.proofs, strict=True):
-        slope = Tape(stationarity(level).expression)
-        if not proof.convex or slope.total_degrees().max() > 1:
-            return f"the {level.name}'s objective is neither linear nor convex quadratic"
-    return None
-
-
-def pair_count(form: StandardForm) -> int:
-    return sum(level.u.size for level in form.followers)
-
-
-def search(run: Run, number: int, given: Point, patience: float | None = None, idle: float = math.inf) -> None:
-    """One chain. It ends with its time or its work, or once `patience` kicks or `idle` seconds find nothing better."""
-    form = run.form.fixed
+def _run(context: Context) -> Proposals[None]:
+    """One chain. It ends with its time or its work, or once so many perturbations have found nothing better."""
+    form = context.form.fixed
     constant_costs = all(level.tape.total_degrees()[0] <= 1 for level in form.followers)
-    steps = Separate(run) if constant_costs and not form.uses_multipliers else Joint(run)
-    work = math.inf if run.budget.limited else _work(steps)
-    limits = _Limits(work, 5 + 20 * pair_count(form) if patience is None else patience, idle)
+    steps = Separate(context) if constant_costs and not form.uses_multipliers else Joint(context)
     try:
-        _Chain(run, steps, number, limits).anneal(given)
+        yield from _Chain(context, steps).anneal()
     except Unbounded as face:
-        run.settle(steps.terrain.program.unpack(face.args[0]))
-        if run.incumbent:
-            find_ray(run, run.incumbent.point)
+        yield Candidate(steps.polyhedron.program.unpack(face.args[0]))
+        if context.best.incumbent:
+            yield from find_ray(context, context.best.incumbent.point)
 
 
 def _work(steps: Separate | Joint) -> float:
-    """The kicks that a chain gets without a time limit. The cost of one grows about as the square of the nonzeros."""
+    """A chain's perturbations without a time limit. The cost of one grows about as the square of the nonzeros."""
     most = 300 if isinstance(steps, Separate) else 100
-    return float(np.clip(3e9 / (1 + steps.terrain.program.tape.outputs.nnz) ** 2, 10, most))
+    return float(np.clip(3e9 / (1 + steps.polyhedron.program.tape.outputs.nnz) ** 2, 10, most))
 
 
 class _Chain:
-    def __init__(self, run: Run, steps: Separate | Joint, number: int, limits: _Limits) -> None:
-        self._run, self._steps, self._number, self._limits = run, steps, number, limits
-        self._random = starts.generator(run, number)
-        self._terrain: Terrain = steps.terrain
-        visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in run.form.levels}
-        self._decisions = np.flatnonzero(self._terrain.program.pack(visible))
-        self._best, self._kicks = math.inf, 0
-        self._improved = 0, run.budget.elapsed  # The kicks and the time when the best was last lowered.
+    def __init__(self, context: Context, steps: Separate | Joint) -> None:
+        self._context, self._steps, self._random = context, steps, context.random()
+        self._polyhedron = steps.polyhedron
+        visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in context.form.levels}
+        self._decisions = np.flatnonzero(self._polyhedron.program.pack(visible))
+        self._work = math.inf if context.deadline.remaining < math.inf else _work(steps)
+        self._break = _BREAK * (1 + context.structure.pair_count)
+        self._best, self._count, self._fruitless = math.inf, 0, 0
         self._changes: deque[float] = deque(maxlen=50)
         self._pull = self._weight = 1.0
 
-    def anneal(self, given: Point) -> None:
-        run = self._run
-        start = starts.answered(run, starts.target(run, self._number, given))
+    def anneal(self) -> Proposals[None]:
+        context = self._context
+        start = yield from starting_point(context)
         first = self._steps.first(start)
         if first is None:
             return
         vector, u = first
         # Penalties and tilts are measured against the sizes of the leader's and the followers' costs.
-        self._pull = _typical(self._terrain.slope(vector), self._terrain.slope(self._terrain.program.pack(start) + 1.0))
-        self._weight = self._pull / _typical(
-            join(follower.conditions.slope(start) for follower in run.referee.followers)
+        self._pull = _typical(
+            self._polyhedron.slope(vector), self._polyhedron.slope(self._polyhedron.program.pack(start) + 1.0)
         )
-        current = self._fresh(vector, u, float(self._number > 0))
-        if current is None or (run.referee.holds(start) and run.objective(start) < current.value):
-            own = self._terrain.program.pack(start), join(start[level.u] for level in run.form.followers)
-            current = self._try(Kick(*own, 1e3 * self._weight), None) or current
+        slopes = join(follower.conditions.slope(start) for follower in context.followers.solvers)
+        self._weight = self._pull / _typical(slopes)
+        current = yield from self._fresh(vector, u, float(context.number > 0))
+        if current is None or (context.verifier.holds(start) and context.form.objective(start) < current.value):
+            own = self._polyhedron.program.pack(start), join(start[level.u] for level in context.form.followers)
+            current = (yield from self._try(Perturbation(*own, 1e3 * self._weight), None)) or current
         while True:
-            self._wander(current, first)
+            yield from self._wander(current, first)
             if not self._goes_on():
                 break
-            current = self._fresh(vector, u, _RESTART_TILT)
-        run.log("search", start=self._number, note=f"{self._kicks} kicks")
+            current = yield from self._fresh(vector, u, _RESTART_TILT)
+        yield Step(f"{self._count} perturbations")
 
     def _goes_on(self) -> bool:
-        limits, (kicks, seconds) = self._limits, self._improved
-        stalled = self._kicks - kicks >= limits.patience or self._run.budget.elapsed - seconds > limits.idle
-        return self._kicks < limits.work and not stalled and not self._run.finished
+        stalled = self._fruitless >= _STALLED * (1 + self._context.structure.pair_count)
+        return self._count < self._work and not stalled and not self._context.deadline.passed
 
-    def _fresh(self, vector: Array, u: Array, strength: float) -> Spot | None:
+    def _fresh(self, vector: Array, u: Array, strength: float) -> Proposals[LocalOptimum | None]:
         """A descent from a low penalty, with every variable's cost tilted at random."""
         tilt = np.zeros(len(vector))
         tilt[self._decisions] = strength * self._pull * self._random.normal(size=len(self._decisions))
-        return self._try(Kick(vector, u, 0.05 * self._weight, tilt), None)
+        return (yield from self._try(Perturbation(vector, u, 0.05 * self._weight, tilt), None))
 
-    def _wander(self, current: Spot | None, fallback: tuple[Array, Array]) -> None:
-        """Anneals until the basin seems exhausted. More kicks then gain less than a start elsewhere does."""
-        least, stalls, is_settling = current.value if current else math.inf, 0, True
-        while stalls <= max(_BASIN * len(fallback[1]), 4 * _GENTLE_KICKS) and self._goes_on():
+    def _wander(self, current: LocalOptimum | None, fallback: tuple[Array, Array]) -> Proposals[None]:
+        """Anneals until the basin seems exhausted. More perturbations then gain less than a start elsewhere does."""
+        least, stalls, is_gentle = current.value if current else math.inf, 0, True
+        while stalls <= max(_BASIN * len(fallback[1]), 4 * _GENTLE_MOVES) and self._goes_on():
             origin = (current.vector, current.u) if current else fallback
             # While merely lowering the penalty again still pays, that is the cheapest move.
-            gentle = Kick(*origin, self._weight * 0.7 ** (self._kicks % 3), sharpness=2.0 + stalls)
-            kick = gentle if stalls < _GENTLE_KICKS and is_settling else self._kick(*origin)
-            is_settling, stalls, self._kicks = kick is gentle, stalls + 1, self._kicks + 1
-            spot = self._try(kick, current.u > TOLERANCE if current else None)
-            if spot and spot.value < least - 1e-3 * abs(spot.value) - 1e-9:
-                least, stalls = spot.value, 0
-            if spot and (current is None or self._accepts(spot.value - current.value)):
-                current = spot
+            gentle = Perturbation(*origin, self._weight * 0.7 ** (self._count % 3), sharpness=2.0 + stalls)
+            perturbation = gentle if stalls < _GENTLE_MOVES and is_gentle else self._perturb(*origin)
+            is_gentle, stalls = perturbation is gentle, stalls + 1
+            self._count, self._fruitless = self._count + 1, self._fruitless + 1
+            if self._fruitless == self._break or self._context.turn_is_over():
+                yield Pause()
+            optimum = yield from self._try(perturbation, current.u > TOLERANCE if current else None)
+            if optimum and optimum.value < least - 1e-3 * abs(optimum.value) - 1e-9:
+                least, stalls = optimum.value, 0
+            if optimum and (current is None or self._accepts(optimum.value - current.value)):
+                current = optimum
 
     def _accepts(self, change: float) -> bool:
         if abs(change) > 1e-9:
             self._changes.append(abs(change))
         return bool(change < _TEMPERATURE * np.median(self._changes or [0.0]) * self._random.exponential())
 
-    def _try(self, kick: Kick, known: Array | None) -> Spot | None:
-        run, spot = self._run, self._steps.land(kick, known)
-        if spot and spot.value < self._best - 1e-7 * (1 + abs(spot.value)):
-            self._best, self._improved = spot.value, (self._kicks, run.budget.elapsed)
-            point, before = run.responder.admissible(spot.point), run.value
-            if spot.value < run.value and not (self._terrain.is_linear and run.offer(point)):
-                run.settle(point)
-                if not self._terrain.is_exact:
-                    run.finish(point)
-            if run.value < before:
-                run.log("search", start=self._number, value=run.workspace.scaled.value(spot.value))
-        return spot
+    def _try(self, perturbation: Perturbation, known: Array | None) -> Proposals[LocalOptimum | None]:
+        context, optimum = self._context, self._steps.descend_from(perturbation, known)
+        if optimum and optimum.value < self._best - 1e-7 * (1 + abs(optimum.value)):
+            self._best, self._fruitless = optimum.value, 0
+            if optimum.value < context.best.value:
+                yield Candidate(optimum.point, exact=self._polyhedron.is_linear)
+                if not self._polyhedron.is_exact:
+                    yield from optimise_on_face(context, context.followers.admissible(optimum.point))
+        return optimum
 
-    def _kick(self, vector: Array, u: Array) -> Kick:
+    def _perturb(self, vector: Array, u: Array) -> Perturbation:
         """Forces a few multipliers up, or now and then tilts the cost of a few variables.
 
         The best points often have huge multipliers, where the leader squeezes the follower's feasible set.
@@ -162,9 +141,12 @@ class _Chain:
             floors[random.choice(loose, count)] = 8 * self._pull / self._weight * np.exp(random.uniform(0, 3, count))
         else:
             tilt[random.choice(self._decisions, count)] = 8 * self._pull * random.normal(size=count)
-        return Kick(vector, u, penalty, tilt, growth=1.6, sharpness=random.choice([2, 3, 4, 6]), floors=floors)
+        return Perturbation(vector, u, penalty, tilt, growth=1.6, sharpness=random.choice([2, 3, 4, 6]), floors=floors)
 
 
 def _typical(*vectors: Array) -> float:
     sizes = np.abs(join(vectors))
     return float(sizes[sizes > 1e-9].mean()) if (sizes > 1e-9).any() else 1.0
+
+
+SEARCH = Method("search", _obstacle, _run, restarts=True, endless=True)

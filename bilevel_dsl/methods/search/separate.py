@@ -10,8 +10,8 @@ from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.expression import Array, Point, join, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.run import Run
-from bilevel_dsl.methods.search.terrain import TOLERANCE, Kick, Spot, Terrain
+from bilevel_dsl.methods.contract import Context
+from bilevel_dsl.methods.search.polyhedron import TOLERANCE, LocalOptimum, Perturbation, Polyhedron
 from bilevel_dsl.reformulations.mpec import stationarity
 from bilevel_dsl.reformulations.parts import assemble
 
@@ -19,18 +19,18 @@ _STEPS, _FADE = 80, 0.8
 
 
 class Separate:
-    def __init__(self, run: Run) -> None:
-        form = run.form.fixed
+    def __init__(self, context: Context) -> None:
+        form = context.form.fixed
         blocks = [Constraints("inequalities", stack(level.inequalities for level in form.followers))]
         blocks += [*(level.constraints[1] for level in form.followers), *form.leader.constraints]
         variables = [level.variables for level in form.levels]
-        self.terrain = Terrain(run, assemble("the search", form.leader.objective, [*variables, *blocks], {}))
+        self.polyhedron = Polyhedron(context, assemble("the search", form.leader.objective, [*variables, *blocks], {}))
         duals = [
             *(Variables.of(level.u, 0.0) for level in form.followers),
             *(Variables.of(level.v) for level in form.followers),
         ]
         self._dual = Program("the multipliers", lift(0.0), tuple(duals), tuple(map(stationarity, form.followers)))
-        self._solver, self._run = Solver(self._dual, "highs"), run
+        self._solver, self._context = Solver(self._dual, "highs"), context
         self._count = sum(level.u.size for level in form.followers)
         self._free = np.zeros(self._dual.size - self._count)
 
@@ -44,29 +44,29 @@ class Separate:
             )
             bounds = low, high
         answer = self._solver.solve(
-            cost=join([prices, self._free]), bounds=bounds, tolerance=TOLERANCE, **self._run.budget.searching()
+            cost=join([prices, self._free]), bounds=bounds, tolerance=TOLERANCE, **self._context.deadline.settings
         )
         return answer.point if answer.outcome == Outcome.SOLVED else None
 
     def first(self, point: Point) -> tuple[Array, Array] | None:
         """A vector and multipliers to start from, which need not be complementary."""
-        vector = self.terrain.lower(self.terrain.program.pack(point), 0.0)
-        duals = None if vector is None else self._multipliers(self.terrain.slack(vector))
+        vector = self.polyhedron.lower(self.polyhedron.program.pack(point), 0.0)
+        duals = None if vector is None else self._multipliers(self.polyhedron.slack(vector))
         return None if vector is None or duals is None else (vector, duals[: self._count])
 
-    def land(self, kick: Kick, known: Array | None) -> Spot | None:
-        """Where the kick leads, unless that is the face `known`."""
-        terrain, vector, u = self.terrain, kick.vector, kick.u
-        penalty, tilt = kick.penalty, kick.tilt
-        if kick.floors is not None:
-            forced = self._multipliers(terrain.slack(vector), lower=kick.floors)
+    def descend_from(self, perturbation: Perturbation, known: Array | None) -> LocalOptimum | None:
+        """Where the perturbation leads, unless that is the face `known`."""
+        polyhedron, vector, u = self.polyhedron, perturbation.vector, perturbation.u
+        penalty, tilt = perturbation.penalty, perturbation.tilt
+        if perturbation.floors is not None:
+            forced = self._multipliers(polyhedron.slack(vector), lower=perturbation.floors)
             u = u if forced is None else forced[: self._count]
         for step in range(_STEPS):
-            moved = terrain.lower(vector, tilt - penalty * (terrain.transposed @ u))
+            moved = polyhedron.lower(vector, tilt - penalty * (polyhedron.transposed @ u))
             if moved is None:
                 return None
-            slack = terrain.slack(moved)
-            emphasis = (slack / (slack.sum() / (len(slack) or 1) + 1e-9)) ** (kick.sharpness - 1)
+            slack = polyhedron.slack(moved)
+            emphasis = (slack / (slack.sum() / (len(slack) or 1) + 1e-9)) ** (perturbation.sharpness - 1)
             is_stuck = np.array_equal(moved, vector) and step > 0
             duals = self._multipliers(slack if is_stuck else slack * np.maximum(emphasis, 1e-4))
             if duals is None:
@@ -75,25 +75,27 @@ class Separate:
             if u @ slack <= 1e-7:
                 is_known = known is not None and np.array_equal(u > TOLERANCE, known)
                 return None if is_known else self._descend(vector, duals)
-            penalty, tilt = penalty * kick.growth ** (1 + is_stuck), tilt * _FADE
-            if penalty > 1e7 * kick.penalty:
+            penalty, tilt = penalty * perturbation.growth ** (1 + is_stuck), tilt * _FADE
+            if penalty > 1e7 * perturbation.penalty:
                 break
         return None
 
-    def _descend(self, vector: Array, duals: Array) -> Spot | None:
+    def _descend(self, vector: Array, duals: Array) -> LocalOptimum | None:
         """Solves on the face of the multipliers, then looks for others that free the rows the leader wants to leave."""
-        terrain, best = self.terrain, None
+        polyhedron, best = self.polyhedron, None
         while True:
             tight = duals[: self._count] > TOLERANCE
-            answer = terrain.on_face(tight, vector)
+            answer = polyhedron.on_face(tight, vector)
             if answer.outcome != Outcome.SOLVED or answer.point is None:
                 return best
-            vector, value = answer.point, terrain.value(answer.point)
+            vector, value = answer.point, polyhedron.value(answer.point)
             if best and value > best.value - 1e-9 * (1 + abs(value)):
                 return best
-            best = Spot(value, vector, duals[: self._count], terrain.program.unpack(vector) | self._dual.unpack(duals))
-            leaving = np.maximum(-terrain.faces.holding(answer), 0.0) * tight
-            other = self._multipliers(leaving, upper=np.where(terrain.slack(vector) <= 1e-8, np.inf, 0.0))
+            best = LocalOptimum(
+                value, vector, duals[: self._count], polyhedron.program.unpack(vector) | self._dual.unpack(duals)
+            )
+            leaving = np.maximum(-polyhedron.faces.holding(answer), 0.0) * tight
+            other = self._multipliers(leaving, upper=np.where(polyhedron.slack(vector) <= 1e-8, np.inf, 0.0))
             if other is None or not ((leaving > TOLERANCE) & (other[: self._count] <= TOLERANCE)).any():
                 return best
             duals = other

@@ -1,0 +1,129 @@
+"""The sizes of variables at which the terms of each sum are most alike, after Curtis and Reid (1972).
+
+A sum is a row, an objective, or the argument of an atom. In logarithms, each of its terms gives one equation,
+
+    log |coefficient| + log size(column) = log size(sum),
+
+and the constants tie the solution to the user's units. So a change of units changes the answer by exactly that much.
+Idle bounds, big-M terms and negligible coefficients do not fit, and lose their weight over a few rounds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg, splu
+
+from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.ir.tape import Layer, Tape
+
+_ROUNDS = 5
+# A bound says how large a variable may be, and little of how large it is. The same goes for the shift in log(x + 1e-9).
+_WEAK = 0.1
+# Terms within this many bits of each other are alike.
+_ALIKE = 2.0
+# A term loses half its weight when it lies this many bits further below its sum than the column's best term does.
+_NEGLIGIBLE = 6.0
+# The pull towards the user's own unit, which decides only where nothing else does.
+_PRIOR = 1e-9
+# Up to this many unknowns, even a full factorisation is cheap.
+_FACTORISED = 600
+_HOMOGENEOUS = ("multiply", "power", "reciprocal", "abs", "entr")
+
+
+@dataclass(frozen=True)
+class Sums:
+    """`matrix` has a row for each output of the tape, and then for each argument of each of its layers."""
+
+    tape: Tape
+    matrix: sp.csr_array
+
+    @classmethod
+    def of(cls, tape: Tape) -> "Sums":
+        blocks = [tape.outputs, *(argument for layer in tape.layers for argument in layer.arguments)]
+        widened = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], tape.width)) for b in blocks]
+        return cls(tape, sp.vstack(widened, format="csr"))
+
+    def arguments(self) -> list[tuple[Layer, Array]]:
+        """Each layer, with the rows of its arguments: one line of them for each argument."""
+        start, found = self.tape.outputs.shape[0], []
+        for layer in self.tape.layers:
+            count = len(layer.arguments) * (layer.stop - layer.start)
+            found.append((layer, start + np.arange(count).reshape(len(layer.arguments), -1)))
+            start += count
+        return found
+
+
+def equilibrate(sums: Sums, groups: Array, reach: Array) -> Array:
+    """The size of each leaf column. Outputs with one number in `groups` share a size; `reach` is the largest bound."""
+    leaves = sums.tape.first_term
+    row, column, logarithm, trust = _terms(sums, groups, reach)
+    count = leaves + sums.matrix.shape[0] + leaves  # The unknowns: the leaves, the sums, and the bounds' rows.
+    own_sum = sp.csr_array((np.ones(len(row)), (np.arange(len(row)), leaves + row)), shape=(len(row), count))
+    columns = _column_logarithms(sums, count)
+    equations = sp.csr_array(columns[column] - own_sum)
+    solution, misfit = np.zeros(count), np.zeros(len(row))
+    for _ in range(_ROUNDS):
+        weights = trust * _relevance(row, column, logarithm + (columns @ solution)[column])
+        weights /= np.maximum(np.abs(misfit), _ALIKE)  # Makes the fit a median, which outliers do not move.
+        solution = _least_squares(equations, -logarithm, weights, solution)
+        misfit = equations @ solution + logarithm
+    return 2.0 ** np.clip(solution[:leaves], -200, 200)
+
+
+def _terms(sums: Sums, groups: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
+    """For each term: its sum, its column, the logarithm of its coefficient, and how much it says."""
+    entries, height = sums.matrix.tocoo(), sums.matrix.shape[0]
+    keep = entries.data != 0
+    row, column, size = entries.row[keep], entries.col[keep], np.abs(entries.data[keep])
+    is_bound = np.bincount(row, column > 0, height) == 1
+    is_bound &= np.bincount(row, column >= sums.tape.first_term, height) == 0
+    is_bound[len(groups) :] = False
+    ones = []
+    for layer, rows in sums.arguments():
+        is_bound[rows] = layer.operation == "log"
+        if layer.operation not in (*_HOMOGENEOUS, "log"):  # exp and its like bend where their argument is about one.
+            ones.append(rows.ravel())
+    trust = np.where(is_bound[row] & (column == 0), _WEAK, 1.0)
+    row = join([groups, np.arange(len(groups), height)])[row]
+    bends, bounded = join(ones), np.flatnonzero(reach)
+    return (
+        join([row, bends, height + bounded, height + bounded]).astype(int),
+        join([column, np.zeros(len(bends)), bounded, np.zeros(len(bounded))]).astype(int),
+        np.log2(join([size, np.ones(len(bends) + len(bounded)), reach[bounded]])),
+        join([trust, np.ones(len(bends) + len(bounded)), np.full(len(bounded), _WEAK)]),
+    )
+
+
+def _column_logarithms(sums: Sums, count: int) -> sp.csr_array:
+    """Each column's logarithm as a linear function of the unknowns. That of the number one is zero."""
+    leaves = sums.tape.first_term
+    own = np.arange(1, leaves)
+    columns, unknowns, powers = [own], [own], [np.ones(len(own))]
+    for layer, rows in sums.arguments():
+        if layer.operation in _HOMOGENEOUS:
+            power = {"power": layer.exponent, "reciprocal": -1.0}.get(layer.operation, 1.0)
+            columns.append(np.tile(np.arange(layer.start, layer.stop), len(rows)))
+            unknowns.append(leaves + rows.ravel())
+            powers.append(np.full(rows.size, power))
+    return sp.csr_array((join(powers), (join(columns), join(unknowns))), shape=(sums.tape.width, count))
+
+
+def _relevance(row: Array, column: Array, sizes: Array) -> Array:
+    """Near zero for a term that is lost in its sum, though its column counts for more in another."""
+    largest = np.full(row.max(initial=0) + 1, -np.inf)
+    np.maximum.at(largest, row, sizes)
+    deficit = largest[row] - sizes
+    shared = np.bincount(row)[row] > 1
+    least = np.full(column.max(initial=0) + 1, np.inf)
+    np.minimum.at(least, column[shared], deficit[shared])
+    excess = np.where(shared & (column > 0), deficit - least[column], 0.0)
+    return 1 / (1 + (excess / _NEGLIGIBLE) ** 4)
+
+
+def _least_squares(equations: sp.csr_array, right: Array, weights: Array, start: Array) -> Array:
+    weighted = sp.csr_array(equations.T.multiply(weights))
+    normal = weighted @ equations + _PRIOR * sp.eye_array(len(start))
+    if len(start) <= _FACTORISED:
+        return splu(sp.csc_array(normal)).solve(weighted @ right)
+    return cg(normal, weighted @ right, start, rtol=1e-5, maxiter=60, M=sp.diags_array(1 / normal.diagonal()))[0]

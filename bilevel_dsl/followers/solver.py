@@ -1,0 +1,193 @@
+"""One follower, solved on its own at given values of everything else."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bilevel_dsl.compiler.boxes import sample
+from bilevel_dsl.compiler.conic import conic_form
+from bilevel_dsl.followers.conditions import Conditions
+from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.conditioning import HIGHS_EPSILON, SCIP_EPSILON, defect, lifted, opened
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Point, join
+from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.structure.workspace import Workspace
+
+KKT_ERROR = 1e-8
+"""A convex follower's point that meets its KKT conditions to this is optimal."""
+
+# What the solvers are asked for: the most that the simplex method, and an interior-point method, reliably deliver.
+_SIMPLEX_ACCURACY, _INTERIOR_ACCURACY = 1e-9, 1e-10
+# A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
+_WIDENINGS = (0.0, 1e-8, 5e-8)
+# The gap to which SCIP proves a nonconvex follower, and by which its own value may undercut an exact point's.
+_GLOBAL_GAP, _GLOBAL_ERROR = 1e-6, 1e-5
+# The most that is allowed for what a response gains by its own violation.
+_MOST_ALLOWANCE = 1e-4
+# Local solves of a follower that has no exact solver: at first, and after a global solve has failed.
+_FIRST_STARTS, _LAST_STARTS = 3, 12
+# So many of the latest answers are kept.
+_REMEMBERED = 8
+
+
+@dataclass(frozen=True)
+class Response:
+    """`point` has the follower's variables and multipliers. `allowance` is what its own violation may gain it."""
+
+    outcome: Outcome
+    point: Point | None = None
+    value: float = math.inf
+    proved: bool = False
+    allowance: float = 0.0
+
+
+class FollowerSolver:
+    """HiGHS or Clarabel where they apply. Otherwise the NLP backend from several starts, and SCIP for the proof."""
+
+    def __init__(self, workspace: Workspace, index: int) -> None:
+        self.level, self._proof = workspace.form.followers[index], workspace.analysis.proofs[index]
+        self._nlp, self._boxes = workspace.nlp, workspace.analysis.boxes
+        origin = workspace.form.origin()
+        self.program = self.level.program({s: value for s, value in origin.items() if s in self.level.tape.symbols})
+        self.conditions = Conditions(self.level, self.program)
+        self.is_linear = self.program.features <= {"integer"}
+        self._integer = "integer" in self.program.features
+        self._known: dict[bytes, Response] = {}
+        self._tried: set[bytes] = set()
+        self.is_hard = False  # Whether the last global solve ran out of time.
+        self.doubt: str | None = None  # Why a solver's word was last refused as a proof.
+
+    def renew(self, workspace: Workspace) -> None:
+        """Forgets earlier answers. The cones of odd powers and quotients depend on signs, which parameters can move."""
+        signed = any(layer.operation == "reciprocal" or layer.exponent % 2 == 1 for layer in self.level.tape.layers)
+        if signed and self._boxes is not workspace.analysis.boxes:
+            vars(self).pop("_exact", None)
+        self._boxes, self._known, self._tried, self.doubt = workspace.analysis.boxes, {}, set(), None
+
+    @cached_property
+    def _exact(self) -> Solver | None:
+        if self.is_linear:
+            return Solver(self.program, "highs")
+        conic = conic_form(self.program, self._boxes) if self._proof.disciplined else None
+        return Solver(conic, "clarabel") if conic else None
+
+    @cached_property
+    def _exact_defect(self) -> str | None:
+        """Far limits do not count, since HiGHS and Clarabel are not troubled by them while they are idle."""
+        return defect(opened(self.program), self._boxes, HIGHS_EPSILON) if self.is_linear else None
+
+    @cached_property
+    def _local(self) -> Solver:
+        relaxed = replace(self.level.variables, integer=np.zeros(self.level.symbol.size, dtype=bool))
+        return Solver(replace(self.program, variables=(relaxed,)) if self._integer else self.program, self._nlp)
+
+    def solve(self, point: Point, deadline: Deadline, patience: float = 0.0, widening: float = 0.0) -> Response:
+        """`patience` is the time for a global proof where one is needed. `point` gives a start too."""
+        key = self.program.parameter_vector(point).tobytes()
+        response = self._known.pop(key, None)
+        if response is None or (response.point is None and widening):
+            response = self._first_answer(point, deadline, widening)
+        if not response.proved and patience and key not in self._tried:
+            response = self._global_answer(point, response, deadline, patience)
+            if not self.is_hard:
+                self._tried.add(key)
+        if response.outcome != Outcome.STOPPED:
+            self._known[key] = response
+        if len(self._known) > _REMEMBERED:
+            self._tried.discard(oldest := next(iter(self._known)))
+            del self._known[oldest]
+        return response
+
+    def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
+        if self._exact:
+            low, high = self._exact.program.row_bounds
+            accuracy = _SIMPLEX_ACCURACY if self.is_linear else _INTERIOR_ACCURACY
+            for width in (*_WIDENINGS, *[widening] * (widening > _WIDENINGS[-1])):
+                wide = {"row_bounds": (low - width, high + width)} if width else {}
+                answer = self._exact.solve(point, tolerance=accuracy, **wide, **deadline.settings)
+                if answer.outcome not in (Outcome.INFEASIBLE, Outcome.FAILED):
+                    break
+            response = self._response(point, answer, proved=True)
+            if response.outcome != Outcome.FAILED:
+                return self._doubted(point, response)
+        return self._multistart(point, deadline, _FIRST_STARTS)
+
+    def _doubted(self, point: Point, response: Response) -> Response:
+        """The response without its proof, if the solver cannot have seen all that matters."""
+        doubt = self._exact_defect
+        if response.point and not (doubt or self._integer):
+            doubt = self.conditions.overlooked_cost(point | response.point, self._boxes[self.level.symbol])
+        self.doubt = doubt or self.doubt
+        return replace(response, proved=False) if doubt else response
+
+    def _multistart(self, point: Point, deadline: Deadline, count: int) -> Response:
+        random, best = np.random.default_rng(count), Response(Outcome.FAILED)
+        for number in range(count):
+            start = sample(self._boxes[self.level.symbol], random) if number else point[self.level.symbol]
+            response = self._descend({**point, self.level.symbol: start}, deadline, warm=False)
+            if response.point and self._proof.convex and self.conditions.error(point | response.point) <= KKT_ERROR:
+                return self._doubted(point, replace(response, proved=True))
+            if response.outcome == Outcome.STOPPED:
+                return response
+            best = response if response.value < best.value else best
+        return best
+
+    def _descend(self, point: Point, deadline: Deadline, warm: bool) -> Response:
+        y, variables = point[self.level.symbol], self.level.variables
+        whole = variables.nearest(y)
+        bounds = (
+            np.where(variables.integer, whole, variables.lower),
+            np.where(variables.integer, whole, variables.upper),
+        )
+        answer = self._local.solve(point, bounds=bounds, tolerance=_INTERIOR_ACCURACY, warm=warm, **deadline.settings)
+        if answer.outcome == Outcome.STOPPED and not deadline.passed:  # The iteration limit.
+            return Response(Outcome.FAILED)
+        return self._response(point, answer, proved=False)
+
+    def _global_answer(self, point: Point, best: Response, deadline: Deadline, patience: float) -> Response:
+        known = point | (best.point or {})
+        gaps = {"gap": _GLOBAL_GAP, "relative_gap": _GLOBAL_GAP / 10}
+        program = self.program.substitute({symbol: point[symbol] for symbol in self.program.parameters})
+        is_relaxed = defect(program, self._boxes, SCIP_EPSILON) is not None
+        program = lifted(opened(program), self._boxes) if is_relaxed else program
+        if doubt := defect(program, self._boxes, SCIP_EPSILON):
+            self.doubt = doubt
+            return best
+        answer = Solver(program, "scip").solve(known, warm=True, **gaps, **deadline.within(patience).settings)
+        self.is_hard = answer.outcome == Outcome.STOPPED
+        if answer.outcome == Outcome.UNBOUNDED and is_relaxed:
+            return best
+        if answer.outcome == Outcome.UNBOUNDED or (answer.outcome == Outcome.INFEASIBLE and best.point is None):
+            return Response(answer.outcome, proved=True)
+        if answer.point is not None and answer.value < best.value - KKT_ERROR:
+            found = self._descend({**point, self.level.symbol: answer.point}, deadline, warm=True)
+            if found.value > answer.value + _GLOBAL_ERROR * (1 + abs(answer.value)):
+                found = self._response(point, replace(answer, outcome=Outcome.SOLVED), proved=False)
+            best = found if found.value < best.value else best
+        if best.point and abs(best.value - answer.bound) <= 3 * _GLOBAL_GAP * (1 + abs(best.value) / 10):
+            return replace(best, proved=True)
+        more = self._multistart(point, deadline, _LAST_STARTS)
+        return more if more.value < best.value or more.outcome == Outcome.STOPPED else best
+
+    def _response(self, point: Point, answer: Solution, proved: bool) -> Response:
+        if answer.outcome != Outcome.SOLVED or answer.point is None:
+            return Response(answer.outcome, proved=proved and answer.outcome != Outcome.STOPPED)
+        level, variables = self.level, self.level.variables
+        y = variables.nearest(answer.point[: level.symbol.size])
+        multipliers = np.zeros(len(self.program.row_bounds[0])) if answer.multipliers is None else answer.multipliers
+        bounds = np.zeros(len(y)) if answer.bound_multipliers is None else answer.bound_multipliers
+        _, u, v, w = level.parts(join([np.zeros(1), multipliers[: len(self.program.row_bounds[0])]]))
+        own = {
+            level.u: np.maximum(join([u, -bounds[level.bounded[0]], bounds[level.bounded[1]]]), 0.0),
+            level.v: v,
+            level.w: -w,
+        }
+        own[level.symbol] = level.tighten({**point, level.symbol: y})
+        (value,), inequalities, equalities, _ = level.parts(level.tape(point | own))
+        if not np.isfinite(value):
+            return Response(Outcome.FAILED)
+        gain = np.maximum(u, 0.0) @ np.maximum(inequalities, 0.0) + np.abs(v) @ np.abs(equalities)
+        return Response(Outcome.SOLVED, own, float(value), proved, min(3 * float(np.nan_to_num(gain)), _MOST_ALLOWANCE))

@@ -1,0 +1,135 @@
+"""What a method is: a generator of proposals. It sets no status, prints nothing, and knows no other method."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.structure.record import Structure
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification.claims import Incumbent
+from bilevel_dsl.verification.points import Verifier
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point, however rough. The followers' exact responses at its x are verified, and may become the incumbent.
+
+    With `exact`, the point is tried as it stands first. Without `ties`, no time is spent on the leader's favourite
+    among several responses. `patience` is the time for a follower's global solve. `logged` puts an improvement in
+    the history at once.
+    """
+
+    point: Point
+    exact: bool = False
+    ties: bool = True
+    patience: float | None = None
+    logged: bool = True
+
+
+@dataclass(frozen=True)
+class Bound:
+    """No bilevel feasible point is better than `value`, as solving `source` showed. Infinity says that there is none.
+
+    A later bound from the same source replaces this one. `reason` explains an infeasible model.
+    """
+
+    value: float
+    source: Program | None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Ray:
+    """A bilevel feasible point, and a direction along which it stays so and improves without end."""
+
+    point: Point
+    direction: Point
+
+
+@dataclass(frozen=True)
+class Step:
+    """A row for the history."""
+
+    note: str = ""
+    iterate: Point | None = None
+    t: float | None = None
+
+
+@dataclass(frozen=True)
+class Pause:
+    """The method has come to a natural break, or its turn is over. It goes on from here if it gets another."""
+
+
+Proposal = Candidate | Bound | Ray | Step | Pause
+T = TypeVar("T")
+Proposals = Generator[Proposal, None, T]
+
+
+class Standing(Protocol):
+    """What a method may read of the solve so far; `verification.claims.Claims` says what each is."""
+
+    @property
+    def incumbent(self) -> Incumbent | None: ...
+    @property
+    def value(self) -> float: ...
+    @property
+    def bound(self) -> float: ...
+    @property
+    def magnitude(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a method is given. `start` has the user's values, and `number` counts the method's starts from zero."""
+
+    workspace: Workspace
+    followers: Followers
+    verifier: Verifier
+    best: Standing
+    options: Any
+    start: Point
+    deadline: Deadline
+    turn_is_over: Callable[[], bool]
+    number: int = 0
+
+    @property
+    def form(self) -> StandardForm:
+        return self.workspace.form
+
+    @property
+    def structure(self) -> Structure:
+        return self.workspace.structure
+
+    def random(self) -> np.random.Generator:
+        """Each start has its own stream, so that it is the same wherever and whenever it runs."""
+        return np.random.default_rng([int(self.options.seed), self.number])
+
+
+@dataclass(frozen=True)
+class Method:
+    """`obstacle` says why the method does not suit a model, or returns None. `run` may return why it ended.
+
+    With `restarts`, `run` makes one start of many. With `endless`, a start uses all the time that it is given.
+    """
+
+    name: str
+    obstacle: Callable[[Structure], str | None]
+    run: Callable[[Context], Proposals[str | None]]
+    restarts: bool = False
+    endless: bool = False
+
+
+def no_obstacle(structure: Structure) -> None:
+    """For a method that takes any model."""
+
+
+def needs_continuous(structure: Structure) -> str | None:
+    name = structure.integer_variable
+    return name and f"the variable {name} is integer"

@@ -1,0 +1,1 @@
+"""Runs one call of `solve`: its options, its clock, the plan, the workers and the result."""

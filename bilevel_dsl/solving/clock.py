@@ -1,0 +1,57 @@
+"""The time that a solve has, and Ctrl-C."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bilevel_dsl.ir.deadline import Deadline
+
+# Methods stop this share of the limit early, and at most this many seconds, so that the last point can be verified.
+_RESERVE, _LONGEST_RESERVE = 0.04, 1.0
+
+
+class Clock:
+    def __init__(self, seconds: float | None) -> None:
+        self.began = time.monotonic()
+        self.limit = math.inf if seconds is None else float(seconds)
+        self.interrupted = False
+        self.turn_ends = math.inf
+        end = self.began + self.limit
+        self.verifying = Deadline(end, lambda: self.interrupted)
+        self.searching = Deadline(end - min(_RESERVE * self.limit, _LONGEST_RESERVE), lambda: self.interrupted)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    @property
+    def limited(self) -> bool:
+        return math.isfinite(self.limit)
+
+    def turn_is_over(self) -> bool:
+        return self.elapsed >= self.turn_ends
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C sets a flag that the solvers poll, since raising inside them is not safe."""
+
+        def handle(*_: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        ours = threading.current_thread() is threading.main_thread()
+        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,76 @@
+"""The arguments of `Problem.solve`, checked."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from bilevel_dsl import reformulations
+from bilevel_dsl.errors import OptionError, unknown
+from bilevel_dsl.ir import registry
+from bilevel_dsl.solving.plan import PLANS
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/solving.md says what each one does."""
+
+    method: str = "auto"
+    reformulation: str = "wdp"
+    backend: str = "auto"
+    time_limit: float | None = None
+    seed: int = 0
+    verbose: bool = False
+    starts: int | None = None
+    t0: float = 1.0
+    sigma: float = 0.1
+    epsilon_p: float = 1e-8
+    epsilon_r: float = 1e-8
+    delta_min: float = 1e-8
+    gap_tolerance: float = 1e-4
+    workers: int = 1
+    executor: Executor | None = None
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in sorted(given.keys() - set(names)):
+            raise OptionError(unknown("option", name, names))
+        options = cls(**given)
+        choose("method", options.method, tuple(PLANS))
+        choose("reformulation", options.reformulation, reformulations.NAMES)
+        for name, (kind, valid, wanted) in _RANGES.items():
+            value = getattr(options, name)
+            optional = value is None and getattr(cls, name) is None
+            if not optional and (isinstance(value, bool) or not isinstance(value, kind) or not valid(value)):
+                raise OptionError(f"{name} must be {wanted}, not {value!r}.")
+        if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
+            raise OptionError(f"executor must be a concurrent.futures.Executor, not {options.executor!r}.")
+        if options.backend != "auto":
+            choose("backend", options.backend, ("auto", *registry.registered()))
+            features = registry.load(options.backend).features
+            if "nonlinear" not in features or "global" in features:
+                raise OptionError(
+                    f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and "
+                    f"{options.backend!r} is not one. The methods call clarabel, highs and scip themselves."
+                )
+        return options
+
+
+def choose(kind: str, name: Any, valid: tuple[str, ...]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise OptionError(unknown(kind, name, valid))
+
+
+_POSITIVE = (Real, lambda value: 0 < value < math.inf, "a positive number")
+_COUNT = (Integral, lambda value: value >= 1, "a whole number from 1")
+_RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
+    "time_limit": (Real, lambda value: value >= 0, "a number of seconds from 0, or None"),
+    "seed": (Integral, lambda value: value >= 0, "a whole number from 0"),
+    "sigma": (Real, lambda value: 0 < value < 1, "between 0 and 1"),
+    "gap_tolerance": (Real, lambda value: 0 <= value < math.inf, "a number from 0"),
+    **dict.fromkeys(("starts", "workers"), _COUNT),
+    **dict.fromkeys(("t0", "epsilon_p", "epsilon_r", "delta_min"), _POSITIVE),
+}

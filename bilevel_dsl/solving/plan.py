@@ -1,0 +1,64 @@
+"""Which methods are tried on which structure. A new method is one file and one row here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bilevel_dsl.errors import OptionError
+from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.methods.first_points import FIRST_POINTS
+from bilevel_dsl.methods.proof.method import GLOBAL
+from bilevel_dsl.methods.relaxation import DIRECT, RELAXATION
+from bilevel_dsl.methods.search.method import SEARCH
+from bilevel_dsl.structure.record import Structure
+
+# With no more complementarity pairs than this, a proof is likely enough to get a full share of the time.
+_PROVABLE_PAIRS = 150
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A method is tried `when` the structure calls for it, and if it finds no obstacle there itself.
+
+    `share` weighs the length of its turns, `starts` is how many it makes unless the user says, and a stage that
+    `proves` is judged by its bound as well as by its points.
+    """
+
+    method: Method
+    when: Callable[[Structure], bool] = lambda _: True
+    share: float = 1.0
+    starts: int = 1
+    proves: bool = False
+
+
+def _is_searched(structure: Structure) -> bool:
+    return SEARCH.obstacle(structure) is None
+
+
+def _is_small(structure: Structure) -> bool:
+    return structure.pair_count <= _PROVABLE_PAIRS
+
+
+PLANS: dict[str, list[Stage]] = {
+    "auto": [
+        Stage(FIRST_POINTS, lambda s: s.form.has_integers),
+        Stage(SEARCH, share=4),
+        Stage(RELAXATION, lambda s: _is_searched(s) and not s.has_linear_objective),
+        Stage(RELAXATION, lambda s: not _is_searched(s), share=2, starts=7),
+        Stage(GLOBAL, lambda s: _is_small(s) or not _is_searched(s), share=4, proves=True),
+        Stage(GLOBAL, lambda s: not _is_small(s) and _is_searched(s), proves=True),
+    ],
+    "global": [Stage(FIRST_POINTS), Stage(GLOBAL, proves=True)],
+    "relaxation": [Stage(RELAXATION)],
+    "direct": [Stage(DIRECT)],
+    "search": [Stage(SEARCH)],
+}
+
+
+def stages(method: str, structure: Structure) -> list[Stage]:
+    """Those of the named plan that suit the model, in order."""
+    called_for = [stage for stage in PLANS[method] if stage.when(structure)]
+    suited = [stage for stage in called_for if stage.method.obstacle(structure) is None]
+    if not suited:
+        obstacle = called_for[0].method.obstacle(structure)
+        raise OptionError(f"method={method!r} does not suit this model: {obstacle}. Use method='auto'.")
+    return suited

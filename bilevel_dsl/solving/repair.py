@@ -1,0 +1,67 @@
+"""From a method's rough point to exact ones at the same x, of which the best that passes becomes the incumbent."""
+
+import numpy as np
+
+from bilevel_dsl.followers.polish import NotAttained
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.methods.contract import Candidate
+from bilevel_dsl.verification.claims import Claims
+
+# A rough response this close to an exact one may stand in for it.
+_NEAR = 1e-5
+
+
+def repair(candidate: Candidate, followers: Followers, claims: Claims) -> bool:
+    """Whether the incumbent improved."""
+    rough = followers.admissible(candidate.point)
+    if candidate.exact and claims.add_point(rough, candidate.patience):
+        return True
+    try:
+        response = followers.attained_response(rough)
+        if _try_responses(candidate, rough, response, followers, claims):
+            return True
+        if followers.workspace.structure.is_convex:
+            return False
+        # A global solve during verification may have turned up a better response.
+        better = followers.attained_response(rough)
+        is_new = better is not None and not (response and _is_near(better, response, followers, 0.0))
+        return is_new and _try_responses(candidate, rough, better, followers, claims)
+    except NotAttained:
+        return False
+
+
+def _try_responses(
+    candidate: Candidate, rough: Point, response: Point | None, followers: Followers, claims: Claims
+) -> bool:
+    exact = _exact_points(candidate, rough, response, followers, claims)
+    if followers.deadline.passed and followers.needs_polish:
+        # Polishing was cut short, and a rough response could win only by its error.
+        return response is not None and claims.incumbent is None and claims.add_point(response, candidate.patience)
+    if any(claims.add_point(point, candidate.patience) for point in exact):
+        return True
+    # The rough point may meet a leader's constraint that the exact one misses by a hair.
+    is_usable = not followers.needs_polish or any(
+        _is_near(rough, point, followers, _NEAR) and not claims.verifier.holds(point) for point in exact
+    )
+    return is_usable and claims.add_point(rough, candidate.patience)
+
+
+def _exact_points(
+    candidate: Candidate, rough: Point, response: Point | None, followers: Followers, claims: Claims
+) -> list[Point]:
+    """The response, the one next to the rough point, and the leader's favourite among the ties; the best first."""
+    objective = followers.workspace.form.objective
+    points = [response, followers.polished(rough)]
+    if candidate.ties and not followers.workspace.structure.is_convex:
+        points.append(followers.nudged(rough))
+    if response and (candidate.ties or followers.are_linear):
+        favourite = followers.favourite(response)
+        if favourite and (objective(favourite) < objective(response) or not claims.verifier.holds(response)):
+            points.append(followers.polished(favourite) or favourite)
+    return sorted(filter(None, points), key=objective)
+
+
+def _is_near(point: Point, other: Point, followers: Followers, distance: float) -> bool:
+    levels = followers.workspace.form.followers
+    return all(np.allclose(point[f.symbol], other[f.symbol], rtol=distance, atol=distance) for f in levels)

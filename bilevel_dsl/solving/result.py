@@ -1,0 +1,114 @@
+"""What a solve returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bilevel_dsl.certify.qualifications import Qualifications, qualifications
+from bilevel_dsl.display import Displayed
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.followers import ties
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.reformulations import mpec
+from bilevel_dsl.reformulations.parts import continuous
+from bilevel_dsl.solving.history import Iteration
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.points import Verification
+
+_REPORTED_SIZE, _LISTED = 300, 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Displayed):
+    """`value` is the leader's objective at the point, and `bound` a proved limit on the optimum (infinite if none).
+
+    `ray` is set for `unbounded`: each variable's direction, by name, along which the point stays bilevel feasible.
+    """
+
+    status: Status
+    value: float | None
+    bound: float
+    gap: float
+    verification: Verification | None
+    history: tuple[Iteration, ...]
+    termination: str
+    seconds: float
+    ray: Mapping[str, Array] | None
+    _workspace: Workspace
+    _point: Point | None
+
+    @cached_property
+    def qualifications(self) -> tuple[Qualifications, ...]:
+        """Each follower's constraint qualifications at the point."""
+        if self._point is None:
+            return ()
+        pairs = zip(self._workspace.form.followers, self._workspace.analysis.proofs, strict=True)
+        return tuple(qualifications(level, proof, self._point) for level, proof in pairs)
+
+    @cached_property
+    def stationarity(self) -> str | None:
+        """The strongest of "S", "M", "C" and "W" stationarity for MPEC at the point, or None."""
+        if self._point is None or self._workspace.form.has_integers:
+            return None
+        program = continuous(mpec(self._workspace.form))
+        try:
+            return program.stationarity(program.pack(self._point), tolerance=1e-5)
+        except ModelError:
+            return None
+
+    @cached_property
+    def pessimistic_value(self) -> float | None:
+        """The leader's objective at this x under the worst optimal response, or None if that is no convex problem."""
+        if self._point is None:
+            return None
+        workspace = self._workspace.emptied()
+        worst = ties.pessimistic_value(workspace, self._point, Followers(workspace, Deadline()).polished)
+        return None if worst is None else self._workspace.scaled.value(worst)
+
+    def __str__(self) -> str:
+        lines = {"ended": f"{self.termination}, after {self.seconds:.2f} s"}
+        if math.isfinite(self.bound):
+            lines["bound"] = f"{self.bound:.8g}" + (f" (gap {self.gap:.2g})" if math.isfinite(self.gap) else "")
+        if self._point and self.verification:
+            form, check = self._workspace.form, self.verification
+            lines["checked"] = f"violation {max(check.violations.values()):.1g}, follower gap {check.follower_gap:.1g}"
+            values = self._workspace.scaled.restore(self._point)
+            lines |= {level.name: _listed(level.named(values[level.symbol])) for level in form.levels if level.visible}
+            if self.ray:
+                lines["ray"] = _listed(self.ray)
+            elif (
+                sum(level.symbol.size + level.u.size for level in form.levels) <= _REPORTED_SIZE
+                and not form.has_integers
+            ):
+                lines["at this point"] = "; ".join(map(str, self.qualifications[:_LISTED]))
+                lines["stationarity"] = self.stationarity or "not shown"
+                worst = self.pessimistic_value
+                if (
+                    worst is not None
+                    and self.value is not None
+                    and not math.isclose(worst, self.value, rel_tol=1e-5, abs_tol=1e-5)
+                ):
+                    lines["worst tie"] = f"{worst:.8g}"
+        title = str(self.status) if self.value is None or self.ray else f"{self.status}: {self.value:.8g}"
+        return "\n".join([title, *(f"  {name:<15}{text}" for name, text in lines.items())])
+
+
+def _listed(values: Mapping[str, Array]) -> str:
+    def short(value: Array) -> str:
+        return np.array2string(
+            value.ravel() if value.ndim else value,
+            formatter={"float_kind": lambda v: f"{v if abs(v) > 1e-14 else 0.0:.6g}"},
+            threshold=_LISTED,
+            max_line_width=200,
+        )
+
+    return ", ".join(
+        [f"{name} = {short(value)}" for name, value in list(values.items())[:_LISTED]]
+        + ["..."] * (len(values) > _LISTED)
+    )

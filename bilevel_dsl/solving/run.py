@@ -1,0 +1,68 @@
+"""One solve in progress. It hands each proposal to verification, and keeps the history."""
+
+import math
+
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.methods.contract import Bound, Candidate, Context, Proposal, Ray, Step
+from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.history import History, Iteration
+from bilevel_dsl.solving.options import Options
+from bilevel_dsl.solving.repair import repair
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification.claims import Claims
+
+# A rising bound gets a row of the history no more often than this.
+_BOUND_SECONDS = 1.0
+
+
+class Run:
+    """`start` is a point of the scaled form. `termination` is the latest reason that was given for an end."""
+
+    def __init__(self, workspace: Workspace, options: Options, clock: Clock, start: Point, history: History) -> None:
+        self.workspace, self.options, self.clock, self.history = workspace, options, clock, history
+        self.followers = Followers(workspace, clock.verifying)
+        self.claims = Claims(self.followers, options.gap_tolerance)
+        verifier = self.claims.verifier
+        self.context = Context(
+            workspace, self.followers, verifier, self.claims, options, start, clock.searching, clock.turn_is_over
+        )
+        self.termination = ""
+        self.lost_starts = 0
+
+    @property
+    def is_finished(self) -> bool:
+        return self.clock.searching.passed or self.claims.is_decided
+
+    def take(self, proposal: Proposal, method: str, start: int | None) -> str | None:
+        """Returns why the method should stop, if its bounds do not count."""
+        claims = self.claims
+        match proposal:
+            case Candidate():
+                if repair(proposal, self.followers, claims) and proposal.logged and claims.incumbent:
+                    value = self.workspace.scaled.value(claims.incumbent.value)
+                    self.log(Iteration(self.clock.elapsed, method, start, value=value))
+            case Bound():
+                claims.add_bound(proposal.value, proposal.source)
+                self.termination = proposal.reason or self.termination
+                if claims.is_decided or self.clock.elapsed > self.history.seconds + _BOUND_SECONDS:
+                    self.log(Iteration(self.clock.elapsed, method, note="infeasible" if proposal.reason else "bound"))
+                return claims.bounds.refusal(proposal.source)
+            case Ray():
+                claims.add_ray(proposal.point, proposal.direction)
+            case Step():
+                measured = {} if proposal.iterate is None else self._measure(proposal.iterate)
+                self.log(Iteration(self.clock.elapsed, method, start, proposal.t, note=proposal.note, **measured))
+        return None
+
+    def log(self, step: Iteration) -> None:
+        claims, shown = self.claims, self.workspace.scaled.value
+        best = shown(claims.incumbent.value) if claims.incumbent else None
+        self.history.add(step, best, shown(claims.bound) if math.isfinite(claims.bound) else None)
+
+    def _measure(self, iterate: Point) -> dict[str, float]:
+        form = self.workspace.form
+        iterate, x = form.tighten(iterate), form.leader.symbol
+        check = self.claims.verifier.verify(iterate | {x: self.followers.admissible(iterate)[x]}, 0.0)
+        value = self.workspace.scaled.value(form.objective(iterate))
+        return {"value": value, "follower_gap": check.follower_gap, "infeasibility": check.infeasibility}

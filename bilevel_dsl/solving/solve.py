@@ -1,0 +1,145 @@
+"""Runs the plan, and turns what it found into a result."""
+
+import math
+import warnings
+from dataclasses import replace
+
+from bilevel_dsl.errors import BilevelWarning
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.registry import default_nlp
+from bilevel_dsl.methods.contract import Candidate
+from bilevel_dsl.solving import plan
+from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.history import History
+from bilevel_dsl.solving.options import Options
+from bilevel_dsl.solving.repair import repair
+from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.run import Run
+from bilevel_dsl.solving.turns import take_turns
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.points import PROOF_SECONDS
+
+# So many times, an incumbent that fails its last proof is replaced by the better response that the proof found.
+_LAST_PROOFS = 3
+
+
+def solve(workspace: Workspace, options: Options, clock: Clock, given: Point) -> tuple[Result, Point | None, bool]:
+    """The result; its point in the user's units; and whether that point's multipliers are valid."""
+    workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
+    stages = plan.stages(options.method, workspace.structure)
+    options = _justified(workspace, options)
+    run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History(options.verbose))
+    with clock.catching_interrupts():
+        take_turns(run, stages)
+        if rescaled := _rescaled(run):
+            run = rescaled
+            take_turns(run, plan.stages(options.method, run.workspace.structure))
+        _last_proof(run)
+    point, has_multipliers = _with_multipliers(run)
+    return _result(run, point), point and run.workspace.scaled.restore(point), has_multipliers
+
+
+def _justified(workspace: Workspace, options: Options) -> Options:
+    """Warns of a reformulation that is not justified. `auto` then takes one that is."""
+    justified, chosen = workspace.analysis.justifies, options.reformulation
+    if chosen in justified or options.method == "global" or workspace.form.has_integer_follower:
+        return options
+    doubtful = (proof for proof in workspace.analysis.proofs if chosen not in proof.justifies)
+    first = next(reason for proof in doubtful for reason in proof.reasons if reason.rung in (None, "pseudoconvex"))
+    message = f"{chosen.upper()} is not justified for this model ({first.follower}, {first.function}: {first.detail})."
+    if justified:
+        other = "mdp" if "mdp" in justified else min(justified)
+        names = " and ".join(name.upper() for name in sorted(justified))
+        advice = f"using {other!r}." if options.method == "auto" else f"pass reformulation={other!r}."
+        message += f" {names} are justified: {advice}"
+        options = replace(options, reformulation=other) if options.method == "auto" else options
+    warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=4)
+    return options
+
+
+def _rescaled(run: Run) -> Run | None:
+    """A new run from the best point, if that shows the scale to be wrong. No bound of the old run is kept."""
+    best = run.claims.incumbent
+    if best is None or run.claims.ray is not None:
+        return None
+    values = run.workspace.scaled.restore(best.point)
+    workspace = run.workspace.rescaled_for(values)
+    if workspace is None:
+        return None
+    start = workspace.scaled.convert(values)
+    again = Run(workspace, run.options, run.clock, start, run.history)
+    again.take(Candidate(start, exact=True), "rescaling", None)
+    return again if again.claims.incumbent else None
+
+
+def _last_proof(run: Run) -> None:
+    """Gives an incumbent that still lacks a proof the time that is left, and drops it if it fails."""
+    claims = run.claims
+    for _ in range(_LAST_PROOFS):
+        best = claims.incumbent
+        if best is None or best.verification.proved or run.clock.verifying.passed or not run.followers.are_hard:
+            return
+        verification = claims.verifier.verify(best.point, PROOF_SECONDS)
+        if math.isinf(verification.follower_gap):
+            return
+        claims.incumbent = None
+        if verification.feasible:
+            claims.adopt(replace(best, verification=verification))
+            return
+        repair(Candidate(best.point), run.followers, claims)
+
+
+def _with_multipliers(run: Run) -> tuple[Point | None, bool]:
+    best = run.claims.incumbent
+    if best is None or run.claims.status == Status.INFEASIBLE:
+        return None, False
+    if run.workspace.form.has_integer_follower:
+        return best.point, False
+    point, valid = best.point, True
+    for follower in run.followers.solvers:
+        if follower.conditions.error(point) > tolerances.MULTIPLIERS * tolerances.FEASIBILITY:
+            level, response = follower.level, follower.solve(point, run.clock.verifying).point or point
+            other = point | {symbol: response[symbol] for symbol in (level.u, level.v, level.w)}
+            point = min(point, other, key=follower.conditions.error)
+            valid &= follower.conditions.error(point) <= tolerances.REPORTED_MULTIPLIERS
+    return point, valid
+
+
+def _termination(run: Run) -> str:
+    status = run.claims.status
+    if status in (Status.OPTIMAL, Status.UNBOUNDED):
+        reason = "proved optimal" if status == Status.OPTIMAL else "the objective improves without end along the ray"
+    elif status != Status.INFEASIBLE and run.clock.searching.passed:
+        reason = "interrupted" if run.clock.interrupted else "time limit reached"
+    else:
+        reason = run.termination or ("the local method finished" if run.claims.incumbent else _NO_POINT)
+    doubts = [] if run.claims.is_decided else [*run.claims.bounds.refusals, *run.followers.doubts]
+    reason += "".join(f"; {doubt}" for doubt in doubts[:1] if doubt != reason)
+    return reason + f"; {run.lost_starts} of the starts were lost with their workers" * bool(run.lost_starts)
+
+
+_NO_POINT = "no bilevel feasible point was found"
+
+
+def _result(run: Run, point: Point | None) -> Result:
+    claims, scaled = run.claims, run.workspace.scaled
+    best, ray = claims.incumbent if point else None, None
+    if claims.ray is not None:
+        steps = scaled.restore_ray(claims.ray)
+        levels = [level for level in scaled.form.levels if level.symbol.size]
+        ray = {name: step for level in levels for name, step in level.named(steps[level.symbol]).items()}
+    return Result(
+        status=claims.status,
+        value=scaled.value(best.value) if best else None,
+        bound=scaled.value(claims.bound),
+        gap=claims.gap,
+        verification=best.verification if best else None,
+        history=tuple(run.history.steps),
+        termination=_termination(run),
+        seconds=run.clock.elapsed,
+        ray=ray,
+        _workspace=run.workspace.emptied(),
+        _point=point,
+    )

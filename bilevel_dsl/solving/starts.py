@@ -1,0 +1,46 @@
+"""Runs a stage's starts, here or in parallel, as one stream of proposals."""
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+
+from bilevel_dsl.methods.contract import Context, Method, Pause, Proposal
+from bilevel_dsl.solving.parallel import Dispatcher
+from bilevel_dsl.solving.plan import Stage
+from bilevel_dsl.solving.run import Run
+
+Numbered = Generator[tuple[int | None, Proposal], None, str | None]
+# An executor's size is not known, so by default it gets this many starts.
+_EXECUTOR_STARTS = 4
+
+
+def proposals(run: Run, stage: Stage) -> Numbered:
+    """Each comes with the number of its start, if the method has starts."""
+    method, options = stage.method, run.options
+    if not method.restarts:
+        return (yield from _numbered(method, run.context, None))
+    count = options.starts or max(stage.starts, options.workers, _EXECUTOR_STARTS * (options.executor is not None))
+    if options.executor is not None or options.workers > 1:
+        width = options.workers if options.workers > 1 else count
+        seconds = run.clock.searching.remaining / math.ceil(count / width) if method.endless else math.inf
+        yield from Dispatcher(run, method, seconds).proposals(iter(range(count)))
+        return None
+    for number in range(count):
+        deadline = run.clock.searching
+        deadline = deadline.within(deadline.remaining / (count - number)) if method.endless else deadline
+        yield from _numbered(method, replace(run.context, number=number, deadline=deadline), number)
+        if number + 1 < count:
+            yield number, Pause()
+    return None
+
+
+def _numbered(method: Method, context: Context, number: int | None) -> Numbered:
+    with closing(method.run(context)) as own:
+        while True:
+            try:
+                proposal = next(own)
+            except StopIteration as end:
+                reason: str | None = end.value
+                return reason
+            yield number, proposal

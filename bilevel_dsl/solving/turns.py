@@ -1,0 +1,110 @@
+"""Gives the stages of the plan their turns, until the gap closes, the time ends, or all have stalled."""
+
+import math
+from contextlib import ExitStack, closing
+
+from bilevel_dsl.methods.contract import Pause
+from bilevel_dsl.solving.plan import Stage
+from bilevel_dsl.solving.run import Run
+from bilevel_dsl.solving.starts import proposals
+from bilevel_dsl.verification.points import PROOF_SECONDS
+
+# A turn lasts this many seconds for each share, or this part of the time so far if that is longer.
+_TURN_SECONDS, _TURN_GROWTH = 0.2, 0.05
+# A stage that gained in its last turn gets this many times longer.
+_REWARD = 2.0
+# A gain is a point that is better by this share of the value, or a bound that closes this share of the gap.
+_BETTER_POINT, _BETTER_BOUND = 1e-4, 0.02
+# A stage has stalled when it has spent this share of the time limit without a gain, or these seconds if there is none.
+_STALL_SHARE, _STALL_SECONDS = 0.5, 5.0
+# Without a time limit, no stage gets more than this, and while there is no point it gets all of it.
+_MOST_SECONDS = 30.0
+# The same two, for the trial within which a proof must show a finite bound.
+_TRIAL_SHARE, _TRIAL_SECONDS = 0.2, 3.0
+_STALLED = "all methods have stalled"
+
+
+class _Player:
+    """A stage, its generator, and how it has used its time."""
+
+    def __init__(self, run: Run, stage: Stage) -> None:
+        self._run, self.stage, self.proposals = run, stage, proposals(run, stage)
+        self._seconds = self._idle = 0.0
+        self._gained = False
+        self._value, self._bound = math.inf, -math.inf  # As of the last gain.
+
+    def take_turn(self) -> str | None:
+        """Returns why the stage has ended, if it has."""
+        run, began = self._run, self._run.clock.elapsed
+        length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * (_REWARD if self._gained else 1.0)
+        run.clock.turn_ends = began + min(length, self._allowance() - self._seconds)
+        before = run.claims.incumbent.value if run.claims.incumbent else math.inf
+        ended = self._play()
+        self._gained = self._has_gained(before)
+        self._seconds += run.clock.elapsed - began
+        self._idle = 0.0 if self._gained else self._idle + run.clock.elapsed - began
+        return ended if ended is not None else self._stall()
+
+    def _play(self) -> str | None:
+        run = self._run
+        while not run.is_finished:
+            try:
+                start, proposal = next(self.proposals)
+            except StopIteration as end:
+                return end.value or ""
+            if refusal := run.take(proposal, self.stage.method.name, start):
+                return refusal
+            if isinstance(proposal, Pause) or run.clock.turn_is_over():
+                break
+        return None
+
+    def _has_gained(self, before: float) -> bool:
+        claims = self._run.claims
+        value = claims.incumbent.value if claims.incumbent else math.inf
+        better_point = value < before and value < self._value - _BETTER_POINT * claims.magnitude
+        gap = min(value - claims.bound, claims.magnitude)
+        better_bound = self.stage.proves and claims.bound > self._bound + _BETTER_BOUND * gap
+        self._value = value if better_point else self._value
+        self._bound = claims.bound if better_bound else self._bound
+        return better_point or better_bound
+
+    def _allowance(self) -> float:
+        """A method that the user named runs to its own end."""
+        if self._run.clock.limited or self._run.options.method != "auto":
+            return math.inf
+        return PROOF_SECONDS if self.stage.proves else _MOST_SECONDS
+
+    def _stall(self) -> str | None:
+        run, clock = self._run, self._run.clock
+        if self._seconds >= self._allowance():
+            return "the proof ran out of time; time_limit can give it more" if self.stage.proves else _STALLED
+        if run.options.method != "auto" or run.claims.value == math.inf:
+            return None
+        if not self.stage.proves:
+            return _STALLED if self._idle > (_STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS) else None
+        trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
+        if run.claims.bound == -math.inf and self._seconds > trial:
+            return f"{_STALLED}, and the proof found no bound in its trial"
+        return None
+
+
+def take_turns(run: Run, stages: list[Stage]) -> None:
+    with ExitStack() as cleanup:
+        players = [_Player(run, stage) for stage in stages]
+        for player in players:
+            cleanup.enter_context(closing(player.proposals))
+        while players and not run.is_finished:
+            player = players.pop(0)
+            ended = player.take_turn()
+            if ended is None:
+                players.append(player)
+                continue
+            player.proposals.close()
+            if ended and not (ended == _STALLED and run.termination):  # Why the proof ended says more.
+                run.termination = ended
+            if (
+                player.stage.proves
+                and run.claims.incumbent
+                and run.workspace.is_out_of_scale(run.claims.incumbent.point)
+            ):
+                return  # The time is better spent in a scale that fits.

@@ -1,0 +1,1 @@
+"""What is found out once about a model, and kept for all that solves it."""

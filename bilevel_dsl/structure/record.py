@@ -1,0 +1,78 @@
+"""The one record of a model's structure, from which methods and the plan choose."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+from bilevel_dsl.certify.certificate import Analysis
+from bilevel_dsl.certify.ladder import Proof
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.reformulations.mpec import stationarity
+
+
+class Kind(StrEnum):
+    """What a follower solves once x is given."""
+
+    LINEAR = "linear"
+    QUADRATIC = "convex quadratic"
+    CONIC = "conic"
+    CONVEX = "convex"
+    NONCONVEX = "nonconvex"
+    INTEGER = "integer"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`form` is the scaled model with its parameters' values written in. Each fact is found when first asked for."""
+
+    form: StandardForm
+    analysis: Analysis
+
+    @cached_property
+    def kinds(self) -> tuple[Kind, ...]:
+        return tuple(map(_kind, self.form.followers, self.analysis.proofs))
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every follower is."""
+        return all(proof.convex for proof in self.analysis.proofs)
+
+    @cached_property
+    def integer_variable(self) -> str | None:
+        """The name of one, if there are any."""
+        for level in self.form.levels:
+            if level.variables.integer.any():
+                return level.symbol.label(int(level.variables.integer.argmax()))
+        return None
+
+    @cached_property
+    def pair_count(self) -> int:
+        """Of complementarity pairs, which is what the cost of a proof grows with."""
+        return sum(level.u.size for level in self.form.followers)
+
+    @cached_property
+    def has_linear_objective(self) -> bool:
+        """Whether the leader has."""
+        return bool(self.form.leader.tape.total_degrees()[0] <= 1)
+
+    @cached_property
+    def nonlinear_conditions(self) -> str | None:
+        """What keeps the constraints and the followers' stationarity from being linear in all variables together."""
+        for level in self.form.levels:
+            if level.cones or level.tape.total_degrees()[1:].max(initial=0) > 1:
+                return f"the {level.name}'s constraints are not linear"
+        for level, proof in zip(self.form.followers, self.analysis.proofs, strict=True):
+            if not proof.convex or Tape(stationarity(level).expression).total_degrees().max() > 1:
+                return f"the {level.name}'s objective is neither linear nor convex quadratic"
+        return None
+
+
+def _kind(level: Level, proof: Proof) -> Kind:
+    if level.variables.integer.any():
+        return Kind.INTEGER
+    if not proof.convex:
+        return Kind.NONCONVEX
+    if level.is_polyhedral and level.degrees[0] <= 2:
+        return Kind.LINEAR if level.degrees[0] <= 1 else Kind.QUADRATIC
+    return Kind.CONIC if proof.disciplined else Kind.CONVEX

@@ -1,0 +1,1 @@
+"""Decides what may be claimed. Read `tolerances`, then `points`, `bounds` and `claims`."""

@@ -1,0 +1,160 @@
+"""All that may be claimed of a solve: the best verified point, the bound, a ray, and so the status."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.bounds import Bounds
+from bilevel_dsl.verification.points import Verification, Verifier
+
+# The time for a follower's global solve, where the method that found the point asks for no more.
+_PATIENCE = 2.0
+# A ray is checked this many steps along.
+_RAY_STEPS = 100.0
+
+
+class Status(StrEnum):
+    """Each is a promise; docs/solving.md states them."""
+
+    OPTIMAL = "optimal"
+    FEASIBLE = "feasible"
+    UNVERIFIED = "unverified"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """`error` is how far the point leans on the tolerances."""
+
+    point: Point
+    value: float
+    verification: Verification
+    error: float = 0.0
+
+    @property
+    def merit(self) -> float:
+        """The value, less what the error may have gained."""
+        price = min(tolerances.ERROR_PRICE * self.error, tolerances.MOST_ERROR_PRICE)
+        return self.value + price * (1 + abs(self.value)) * (self.error > tolerances.EXACT)
+
+    def beats(self, other: "Incumbent | None") -> bool:
+        """A proved point beats any that is not."""
+        if other is None or self.verification.proved != other.verification.proved:
+            return other is None or self.verification.proved
+        return self.merit < other.merit
+
+
+class Claims:
+    """Values are those of the scaled form, which minimises."""
+
+    def __init__(self, followers: Followers, gap_tolerance: float) -> None:
+        self._followers, self._workspace, self._gap_tolerance = followers, followers.workspace, gap_tolerance
+        self.verifier = Verifier(followers)
+        self.bounds = Bounds(self._workspace.analysis.boxes)
+        self.incumbent: Incumbent | None = None
+        self.ray: Point | None = None
+
+    @property
+    def status(self) -> Status:
+        if self.bounds.best == math.inf:  # An incumbent that survives this was never proved feasible.
+            return Status.INFEASIBLE
+        if self.incumbent is None:
+            return Status.UNKNOWN
+        if self.ray is not None:
+            return Status.UNBOUNDED
+        if self.gap <= self._gap_tolerance:
+            return Status.OPTIMAL
+        return Status.FEASIBLE if self.incumbent.verification.proved else Status.UNVERIFIED
+
+    @property
+    def is_decided(self) -> bool:
+        return self.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+
+    @property
+    def value(self) -> float:
+        """The incumbent's value if it is proved feasible, so that it can be used as a cutoff."""
+        best = self.incumbent
+        return best.value if best and best.verification.proved else math.inf
+
+    @property
+    def bound(self) -> float:
+        """Where the gap that is asked for is lost in the solver's rounding, so much is taken off."""
+        is_blurred = 0 < self._gap_tolerance * self.magnitude < tolerances.RESOLUTION and self.magnitude < 1
+        return min(self.bounds.best, self.value) - tolerances.RESOLUTION * is_blurred
+
+    @property
+    def gap(self) -> float:
+        return (self.value - self.bound) / self.magnitude if math.isfinite(self.value) else math.inf
+
+    @property
+    def magnitude(self) -> float:
+        """What the gap is relative to: the value, without its constant term if smaller so, but at least about one."""
+        scaled = self._workspace.scaled
+        size = min(abs(self.value), abs(self.value + scaled.constant)) if math.isfinite(self.value) else 0.0
+        one = min(1.0, scaled.scales[0].coefficient) / scaled.scales[0].objective
+        return max(size if size > tolerances.RESOLUTION else tolerances.SMALLEST_TERM, one)
+
+    def add_point(self, point: Point, patience: float | None = None) -> bool:
+        """Makes the point the incumbent, if it is better and passes verification as it stands.
+
+        `patience` is the time for each global solve of a follower. By default there is none once one has run out.
+        """
+        point = self._as_returned(point)
+        value = self._workspace.form.objective(point)
+        if not self._may_improve(value, patience) or self._is_diverging(point) or not self.verifier.holds(point):
+            return False
+        if patience is None:
+            patience = 0.0 if self._followers.are_hard else _PATIENCE
+        verification = self.verifier.verify(point, patience)
+        if not verification.feasible:
+            return False
+        new = Incumbent(point, value, verification, self.verifier.error(point, verification))
+        if not new.beats(self.incumbent):
+            return False
+        self.adopt(new)
+        return True
+
+    def adopt(self, incumbent: Incumbent) -> None:
+        self.incumbent = incumbent
+        self._check_bounds()
+
+    def add_bound(self, value: float, source: Program | None) -> None:
+        self.bounds.add(value, source)
+        self._check_bounds()
+
+    def add_ray(self, point: Point, ray: Point) -> None:
+        """`ray` is a direction of recession of a face through the point. Both ends are verified."""
+        form = self._workspace.form
+        far = point | {symbol: point[symbol] + _RAY_STEPS * step for symbol, step in ray.items()}
+        checks = [self.verifier.verify(form.tighten(where), _PATIENCE) for where in (point, far)]
+        if all(check.feasible and check.proved for check in checks) and form.objective(far) < form.objective(point):
+            self.incumbent, self.ray = Incumbent(point, form.objective(point), checks[0]), ray
+            self.bounds.discard_above(-math.inf)
+
+    def _check_bounds(self) -> None:
+        if math.isfinite(self.value):
+            self.bounds.discard_above(self.value + tolerances.CONTRADICTION * max(self.magnitude, 1.0))
+
+    def _as_returned(self, point: Point) -> Point:
+        """Adding an origin rounds, and what is verified must be what the user gets."""
+        scaled = self._workspace.scaled
+        return self._workspace.form.tighten(scaled.convert(scaled.restore(point))) if scaled.origins else point
+
+    def _may_improve(self, value: float, patience: float | None) -> bool:
+        best = self.incumbent
+        if best is None or (patience and not best.verification.proved):
+            return math.isfinite(value)
+        return value < best.merit - tolerances.IMPROVEMENT * (1 + abs(value))
+
+    def _is_diverging(self, point: Point) -> bool:
+        levels = self._workspace.form.levels
+        largest = max(np.abs(point[level.symbol]).max(initial=0.0) for level in levels)
+        return bool(largest > tolerances.LARGEST_VALUE and not self._workspace.is_out_of_scale(point))

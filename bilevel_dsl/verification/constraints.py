@@ -1,0 +1,67 @@
+"""Judges one level's constraints, each by the sizes of its terms at the point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bilevel_dsl.compiler.scaling import Scales
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.tape import row_max
+from bilevel_dsl.verification import tolerances
+
+
+@dataclass(frozen=True)
+class Violation:
+    """`scaled` is the largest in the scaled model. `largest` and `norm`, a sum of norms, are in the user's units."""
+
+    is_tolerable: bool
+    scaled: float
+    largest: float
+    norm: float
+
+
+class ConstraintCheck:
+    def __init__(self, level: Level, scales: Scales, tolerance: float) -> None:
+        self._level, self._scales, self._tolerance = level, scales, tolerance
+        self._sizes = abs(level.tape.outputs)
+        costs, inequalities, equalities, entries = level.parts(self._smallest_coefficients())
+        self.smallest_cost = float(costs[0])
+        # Where all of a row's terms vanish, it is held to its smallest coefficient. A cone is scaled as a whole.
+        self._least = join([inequalities, equalities, np.ones(len(entries))])
+        # A row in large units is held to less than the tolerance, so that it holds in those units too if it can.
+        self._most = np.clip(10 / scales.rows, tolerances.STRICTEST_ROW, 1.0)
+
+    def _smallest_coefficients(self) -> Array:
+        coefficients = self._sizes[:, 1:]
+        largest = np.repeat(row_max(coefficients, coefficients.data), np.diff(coefficients.indptr))
+        counted = np.where(coefficients.data > tolerances.NOISE * largest, coefficients.data, largest)
+        return -row_max(coefficients, -counted, -1.0)
+
+    def violation(self, point: Point) -> Violation:
+        level, own = self._level, point[self._level.symbol]
+        columns = level.tape.columns(point)
+        (objective,), inequalities, equalities, entries = level.parts(level.tape.outputs @ columns)
+        rows = join([np.maximum(inequalities, 0.0), np.abs(equalities), self._outside_cones(entries)])
+        rows = np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
+        terms = np.nan_to_num(self._sizes @ np.abs(columns), posinf=0.0)[1:]
+        allowed = self._tolerance * np.minimum(np.maximum(terms, self._least), self._most)
+        allowed += tolerances.ROW_ROUNDING * terms
+        below, above = np.maximum(level.variables.lower - own, 0.0), np.maximum(own - level.variables.upper, 0.0)
+        fractions = np.abs(own - np.round(own))[level.variables.integer]
+        box = join([below, above, fractions])
+        is_tolerable = np.isfinite(objective) and (rows <= allowed).all() and (box <= self._tolerance).all()
+        units = self._scales.variables
+        parts = [*level.parts(join([np.zeros(1), rows * self._scales.rows])), below * units, above * units, fractions]
+        return Violation(
+            bool(is_tolerable),
+            scaled=float(join([rows, box]).max(initial=0.0)),
+            largest=float(join(parts).max()),
+            norm=float(sum(map(np.linalg.norm, parts))),
+        )
+
+    def _outside_cones(self, entries: Array) -> Array:
+        cones = self._level.cones
+        ends = np.cumsum([block.expression.size for block in cones], dtype=int)
+        pairs = zip(cones, np.split(entries, ends), strict=False)
+        return join(np.repeat(block.violation(own), block.dimension) for block, own in pairs)

@@ -1,0 +1,142 @@
+"""Judges a point: every constraint holds, and no follower, solved again, does better."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bilevel_dsl.display import Displayed
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.followers.solver import FollowerSolver, Response
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, Point, Symbol
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.constraints import ConstraintCheck, Violation
+
+PROOF_SECONDS = 10.0
+"""The time for a global solve where the user has set no limit."""
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Displayed):
+    """`feasible`: every constraint holds and no follower was found to have a better response.
+
+    `proved`: every follower was solved to proved optimality, so `feasible` is certain.
+    `violations`: each level's largest violation, by the level's name, in the user's units.
+    `follower_gap`: the most that a follower could gain, in units of its objective's largest coefficient.
+    `infeasibility`: the paper's measure, the sum of the violations' norms and of the followers' absolute gaps.
+    """
+
+    feasible: bool
+    proved: bool
+    violations: Mapping[str, float]
+    follower_gap: float
+    infeasibility: float
+
+    @property
+    def leader_violation(self) -> float:
+        return self.violations["leader"]
+
+    @property
+    def follower_violation(self) -> float:
+        return max(value for name, value in self.violations.items() if name != "leader")
+
+    def __str__(self) -> str:
+        title = "not bilevel feasible"
+        if self.feasible:
+            title = "bilevel feasible" if self.proved else "bilevel feasible as far as a search can tell, without proof"
+        lines = {f"{name}'s violation": value for name, value in self.violations.items()}
+        lines |= {"follower gap": self.follower_gap, "infeasibility": self.infeasibility}
+        return "\n".join([title, *(f"  {name:<24}{value:.3g}" for name, value in lines.items())])
+
+
+class Verifier:
+    def __init__(self, followers: Followers, tolerance: float = tolerances.FEASIBILITY) -> None:
+        self._followers, self._tolerance = followers, tolerance
+        self._form, self._scales = followers.workspace.form, followers.workspace.scaled.scales
+        pairs = zip(self._form.fixed.levels, self._scales, strict=True)
+        self._checks = [ConstraintCheck(level, scales, tolerance) for level, scales in pairs]
+
+    def holds(self, point: Point) -> bool:
+        """Whether every level's constraints hold."""
+        return all(check.violation(point).is_tolerable for check in self._checks)
+
+    def verify(self, point: Point, patience: float) -> Verification:
+        """`patience` is the time that each global solve of a follower may take."""
+        violations = [check.violation(point) for check in self._checks]
+        feasible, proved, worst = all(violation.is_tolerable for violation in violations), True, 0.0
+        infeasibility = sum(violation.norm for violation in violations)
+        for index, follower in enumerate(self._followers.solvers, 1):
+            response, gap, allowed = self._solve_again(follower, index, point, violations[index], patience)
+            feasible &= gap <= allowed
+            if self._form.uses_multipliers:
+                feasible &= follower.conditions.error(point) <= tolerances.MULTIPLIERS * self._tolerance
+            proved &= response.proved
+            scales = self._scales[index]
+            worst = max(worst, gap * scales.objective / scales.coefficient)
+            infeasibility += abs(gap) * scales.objective
+        largest = {level.name: own.largest for level, own in zip(self._form.levels, violations, strict=True)}
+        return Verification(bool(feasible), proved, largest, float(worst), float(infeasibility))
+
+    def error(self, point: Point, verification: Verification) -> float:
+        """How far a verified point leans on the tolerances."""
+        errors = [verification.follower_gap, *(check.violation(point).scaled for check in self._checks)]
+        if self._followers.needs_polish:
+            errors += [follower.conditions.error(point) for follower in self._followers.solvers]
+        return max(errors)
+
+    def _solve_again(
+        self, follower: FollowerSolver, index: int, point: Point, violation: Violation, patience: float
+    ) -> tuple[Response, float, float]:
+        """The follower's response, the gap to it, and the gap allowed. A proof is sought only if it may help."""
+        deadline = self._followers.deadline
+        # A point that meets the rows only within the tolerance must not make the follower infeasible.
+        widening = 2 * violation.scaled if violation.is_tolerable else 0.0
+        response = follower.solve(point, deadline, widening=widening)
+        gap, allowed = self._gap(follower, index, response, point)
+        if patience and not response.proved and (gap <= allowed or response.point is None):
+            response = follower.solve(point, deadline, patience)
+            gap, allowed = self._gap(follower, index, response, point)
+        return response, gap, allowed
+
+    def _gap(self, follower: FollowerSolver, index: int, response: Response, point: Point) -> tuple[float, float]:
+        tape = follower.level.tape
+        objective = slice(tape.outputs.indptr[1])
+        terms = tape.outputs.data[objective] * tape.columns(point)[tape.outputs.indices[objective]]
+        if response.point is None or not np.isfinite(terms).all():
+            return math.inf, 0.0
+        slope = np.nan_to_num(follower.conditions.slope(point), posinf=0.0, neginf=0.0)
+        magnitude = np.abs(terms).sum()
+        share = np.clip(max(magnitude, self._checks[index].smallest_cost), tolerances.STRICTEST_GAP, 1.0)
+        share += tolerances.GAP_PER_SLOPE * np.abs(slope) @ np.abs(point[follower.level.symbol])
+        allowed = self._tolerance * share + tolerances.SUM_ROUNDING * magnitude + response.allowance
+        return float(terms.sum() - response.value), float(allowed)
+
+
+def verify_values(
+    workspace: Workspace, values: Point, multipliers: list[tuple[Symbol, Array, Array]], tolerance: float
+) -> Verification:
+    """Verifies a point in the user's units, of whose multipliers only the listed entries are known."""
+    workspace = workspace.rescaled_for(values) or workspace
+    form, followers = workspace.form, Followers(workspace, Deadline())
+    point = form.tighten(_snapped(workspace, workspace.scaled.convert(values), tolerance) | form.parameters)
+    if form.uses_multipliers:
+        known = {symbol: np.full(symbol.size, np.nan) for symbol in form.multipliers}
+        for symbol, entries, own in multipliers:
+            known[symbol][entries] = own / workspace.scaled.units[symbol][entries]
+        for follower in followers.solvers:
+            point |= follower.conditions.fit(point, known)
+        point = form.tighten(point)
+    return Verifier(followers, tolerance).verify(point, PROOF_SECONDS)
+
+
+def _snapped(workspace: Workspace, point: Point, tolerance: float) -> Point:
+    """A value that passes for whole, or for within its bounds, is judged as such. Else a big-M could use the rest."""
+    snapped = dict(point)
+    for level in workspace.form.levels:
+        given = point[level.symbol]
+        nearest = level.variables.nearest(given)
+        snapped[level.symbol] = np.where(np.abs(nearest - given) <= tolerance, nearest, given)
+    return snapped

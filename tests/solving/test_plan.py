@@ -1,0 +1,86 @@
+"""The plan, with toy methods in it."""
+
+import time
+
+import pytest
+from models import bard, random_linear
+
+from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step, no_obstacle
+from bilevel_dsl.methods.streaming import streamed
+from bilevel_dsl.solving import turns
+from bilevel_dsl.solving.plan import PLANS, Stage
+
+
+def grid(context):
+    for value in (5.0, 3.0, 1.0):
+        yield Candidate({context.form.leader.symbol: [value]})
+        yield Pause()
+
+
+def idler(context):
+    while True:
+        time.sleep(0.01)
+        yield Step("idle")
+
+
+def plan(monkeypatch, *runs, **settings):
+    stages = [Stage(Method(run.__name__, no_obstacle, run), **settings) for run in runs]
+    monkeypatch.setitem(PLANS, "auto", stages)
+    return stages
+
+
+def test_a_new_method_is_one_function_and_one_row(monkeypatch):
+    """Bard's problem has 25 at x = 5 and 17 at x = 1."""
+    plan(monkeypatch, grid)
+    result = bard()[0].solve()
+    assert result.status == "feasible"
+    assert [(step.method, step.best) for step in result.history] == [("grid", pytest.approx(v)) for v in (25, 17)]
+
+
+def test_a_method_with_an_obstacle_is_left_out(monkeypatch):
+    plan(monkeypatch, grid).insert(0, Stage(Method("unsuited", lambda _: "it never applies", idler)))
+    assert {step.method for step in bard()[0].solve().history} == {"grid"}
+
+
+def test_a_method_that_stalls_ends_without_a_time_limit(monkeypatch):
+    monkeypatch.setattr(turns, "_STALL_SECONDS", 0.3)
+    plan(monkeypatch, idler, grid)
+    result = bard()[0].solve()
+    assert (result.value, result.termination) == (pytest.approx(17), "all methods have stalled")
+
+
+def test_a_proof_without_a_bound_gives_way(monkeypatch):
+    monkeypatch.setattr(turns, "_TRIAL_SHARE", 1e-3)
+    plan(monkeypatch, grid, idler, proves=True)
+    assert "no bound in its trial" in bard()[0].solve(time_limit=100).termination
+
+
+def test_a_solver_hands_over_points_and_waits_for_its_next_turn(monkeypatch):
+    seen = []
+
+    def solver(context):
+        def work(emit, deadline):
+            emit(Candidate({context.form.leader.symbol: [5.0]}))
+            seen.append(context.best.incumbent is not None)
+            while len(seen) == 1 and not deadline.passed:
+                pass
+            seen.append("resumed")
+
+        yield from streamed(context, work)
+
+    def other(context):
+        seen.append("other")
+        yield Step()
+
+    plan(monkeypatch, solver, other)
+    bard()[0].solve()
+    assert seen == [True, "other", "resumed"]
+
+
+def test_an_error_in_a_solvers_callback_reaches_the_user(monkeypatch):
+    def fail(*_):
+        raise ZeroDivisionError
+
+    monkeypatch.setattr("bilevel_backends.scip._Watch._report", fail)
+    with pytest.raises(ZeroDivisionError):
+        random_linear(5, 10, 10, 0)[0].solve(method="global")
