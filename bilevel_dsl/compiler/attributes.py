@@ -74,11 +74,6 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
                 ) from error
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise ModelError(f"A bound of the variable {variable.name()} is NaN. Use np.inf for a side without a limit.")
-    if (lower >= INFINITE).any() or (upper <= -INFINITE).any():
-        raise ModelError(
-            f"No value of the variable {variable.name()} can meet its bound, since {INFINITE:g} counts as infinite. "
-            "Measure it in a larger unit."
-        )
     lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
     if attributes["nonneg"] or attributes["pos"]:
         lower = np.maximum(lower, 0.0)

@@ -12,7 +12,9 @@ from bilevel_dsl.compiler.scope import Groups, Tensor
 from bilevel_dsl.compiler.walk import Walker, flat, numeric
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.cones import Cones
-from bilevel_dsl.ir.expression import Array, Expression
+from bilevel_dsl.ir.expression import Array, Expression, lift
+from bilevel_dsl.ir.limits import HUGE, INFINITE
+from bilevel_dsl.ir.tape import row_max
 
 # The multiplier symbol ("u", "v" or "w"), and the entries of it that make up one of cvxpy's dual variables.
 Dual = tuple[str, Array]
@@ -37,6 +39,7 @@ class Written:
             first, *rest = (walk(argument, where).broadcast(constraint.shape) for argument in constraint.args)
             rows = first - rest[0] if rest else -first if isinstance(constraint, kinds.NonNeg) else first
             multiplier = "v" if isinstance(constraint, kinds.Equality | kinds.Zero) else "u"
+            rows = rows if multiplier == "v" else _without_infinite(rows)
             (self.equalities if multiplier == "v" else self.inequalities).append((where, rows))
             return [(multiplier, self._claim(multiplier, rows.size))]
         if not isinstance(constraint, cp.SOC | cp.ExpCone | cp.PowCone3D | cp.PowConeND):
@@ -67,6 +70,13 @@ class Written:
     def _take(self, cones: Cones, where: str) -> Array:
         self.cones.append(Cones(where, cones.kind, cones.expression, cones.dimension, cones.alpha))
         return self._claim("w", cones.expression.size)
+
+
+def _without_infinite(rows: Expression) -> Expression:
+    """A row whose limit is infinite becomes -1 <= 0, which keeps its place among the multipliers."""
+    largest = row_max(rows.matrix, np.abs(rows.matrix.data))
+    idle = np.flatnonzero((rows.constant <= -INFINITE) & (rows.constant <= -HUGE * largest))
+    return rows.with_entries(idle, lift(-np.ones(len(idle)))) if len(idle) else rows
 
 
 def _ungrouped(table: Array, tensor: Tensor, axis: int) -> Array:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from bilevel_dsl.errors import FormatError
-from bilevel_dsl.ir.limits import INFINITE
 
 SIZE_LIMIT = 2**31
 """Bytes, after decompression."""
@@ -53,9 +52,9 @@ class Source:
             hint = " Write a decimal point, not a comma." if "," in token else ""
             raise self.error(f"{quoted(token)} is not a number.{hint}", line)
         value = float(token.lower().replace("d", "e"))
-        if finite and not abs(value) < INFINITE:
+        if finite and not abs(value) < 1e25:
             raise self.error(f"{quoted(token)} is infinite, which only a bound or a right-hand side may be.", line)
-        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
+        return value if abs(value) < 1e25 else math.copysign(math.inf, value)
 
     def _load(self) -> bytes:
         try:

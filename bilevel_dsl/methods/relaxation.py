@@ -43,7 +43,11 @@ class _Relaxed:
         upper = program.bounds[1].copy()
         upper[self._multipliers[context.form.slacks(point) > FAR]] = 0.0  # Such a slack would swamp the duality gap.
         settings = {"bounds": (program.bounds[0], upper), "tolerance": context.options.epsilon_r, "warm": warm}
-        answer = yield from streamed(context, lambda _, until: self._solver.solve(start, **settings, **until.settings))
+        answer = yield from streamed(
+            context,
+            lambda _, deadline: self._solver.solve(start, **settings, **deadline.settings),
+            abandon=context.workspace.forget,
+        )
         if answer.outcome == Outcome.UNBOUNDED:
             return None, "diverged"
         failure = "" if answer.outcome == Outcome.SOLVED else "no convergence"

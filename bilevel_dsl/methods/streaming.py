@@ -7,7 +7,7 @@ over a point when it finds it, and wait where it is while other methods have the
 import os
 import queue
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from typing import TypeVar
@@ -27,8 +27,14 @@ def _threads(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="bilevel")
 
 
-def streamed(context: Context, work: Callable[[Emit, Deadline], T]) -> Proposals[T]:
-    """Calls `work`, yields what it emits, and returns its result. Polling the deadline pauses at the end of a turn."""
+def streamed(
+    context: Context, work: Callable[[Emit, Deadline], T], abandon: Callable[[], None] | None = None
+) -> Proposals[T]:
+    """Calls `work`, yields what it emits, and returns its result. Polling the deadline pauses at the end of a turn.
+
+    One factorisation can outlast the time limit. With `abandon`, such work is left to stop on its own at its next
+    poll, and `abandon` is told, so that nothing else uses its solver.
+    """
     outgoing: queue.SimpleQueue[Proposal | None] = queue.SimpleQueue()
     resumed: queue.SimpleQueue[None] = queue.SimpleQueue()
     closed = False
@@ -43,20 +49,21 @@ def streamed(context: Context, work: Callable[[Emit, Deadline], T]) -> Proposals
             emit(Pause())
         return closed or context.deadline.interrupted()
 
+    def receive() -> Proposal | None:
+        while not (abandon and context.followers.deadline.passed):
+            with suppress(queue.Empty):
+                return outgoing.get(timeout=_WAKE_SECONDS)
+        return Pause()
+
     future = _threads(os.getpid()).submit(work, emit, Deadline(context.deadline.moment, interrupted))
     future.add_done_callback(lambda _: outgoing.put(None))
     try:
-        while (proposal := _next(outgoing)) is not None:
+        while (proposal := receive()) is not None:
             yield proposal
             resumed.put(None)
         return future.result()
     finally:
         closed = True
         resumed.put(None)
-        future.exception()  # Waits, so that no solver outlives its solve.
-
-
-def _next(outgoing: "queue.SimpleQueue[Proposal | None]") -> Proposal | None:
-    while True:
-        with suppress(queue.Empty):
-            return outgoing.get(timeout=_WAKE_SECONDS)
+        if wait([future], _WAKE_SECONDS if abandon else None).not_done and abandon:
+            abandon()

@@ -56,6 +56,9 @@ class Workspace:
         """A copy without the programs and solvers that were built."""
         return replace(self, _built={})
 
+    def forget(self) -> None:
+        self._built.clear()
+
     def is_out_of_scale(self, point: Point) -> bool:
         """Whether a variable lies far out, though not by diverging: it has a bound there, or we enlarged it."""
         for level in self.form.levels:

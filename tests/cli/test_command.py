@@ -96,3 +96,12 @@ def test_long_work_shows_a_bar_on_a_terminal(tmp_path):
     shown = os.read(ours, 100_000).decode()
     os.close(ours), os.close(theirs)
     assert "solving" in shown and "best=" in shown and "solving" not in done.stdout
+
+
+def test_the_solution_is_written_though_nobody_reads_the_report(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-u", "-m", "bilevel_dsl", "solve", saved(tmp_path), "--solution", tmp_path / "out.sol"]
+    assert subprocess.run(command, stdout=writer).returncode == 141
+    os.close(writer)
+    assert (tmp_path / "out.sol").read_text().splitlines()[1:] == ["x 2.0", "y 2.0"]

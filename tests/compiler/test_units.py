@@ -110,8 +110,13 @@ def test_negligible_coefficients_set_no_scale():
 def test_a_bound_of_1e20_is_none(bound):
     x, y = scalars((0, bound), (-bound, bound))
     assert build(x, y, -y, y, [y >= x]).solve().status == "unbounded"
-    with pytest.raises(bl.ModelError, match="variable x can meet its bound"):
-        build(cp.Variable(name="x", bounds=[bound, np.inf]), y, 0, y).solve()
+    assert build(x, y, -y, y, [y >= x, y <= bound], [x <= bound]).solve().status == "unbounded"
+
+
+def test_a_files_bound_of_1e20_is_none(tmp_path):
+    (tmp_path / "m.mps").write_text("ROWS\n N o\n G r\nCOLUMNS\n x o -1 r -1\n y r 1\nBOUNDS\n UP b x 1e20\nENDATA\n")
+    (tmp_path / "m.aux").write_text("N 1\nM 1\nLC 1\nLR 0\nLO 1\nOS 1\n")
+    assert bl.read(tmp_path / "m.mps").solve().status == "unbounded"
 
 
 def test_bounds_assigned_later_count():
