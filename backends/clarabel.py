@@ -19,6 +19,8 @@ _OUTCOMES = {
 }
 # As a share of a ray's length. Clarabel measures against the cost instead, so huge data can pass a false one.
 _RAY_TOLERANCE = 1e-7
+# The most that the dual residual may be worth at the point, as a share of the objective's terms.
+_DUAL_ERROR = 1e-6
 
 
 class ClarabelBackend:
@@ -87,11 +89,15 @@ class ClarabelBackend:
             return Solution(outcome, ray=ray, message=str(answer.status))
         if outcome != Outcome.SOLVED:
             return Solution(outcome, message=str(answer.status))
+        point = np.array(answer.x)
+        # Clarabel weighs residuals against the largest entries, so one huge variable lets all the others be wrong.
+        residual = data.hessian @ point + cost + rows.T @ np.array(answer.z)
+        terms = 1 + np.abs(cost) @ np.abs(point) + abs(answer.obj_val)
+        if np.abs(residual) @ np.abs(point) > max(_DUAL_ERROR, 10 * request.tolerance) * terms:
+            return Solution(Outcome.FAILED, message="Clarabel's multipliers do not bound the objective")
         duals = np.bincount(chosen, signs * np.array(answer.z), minlength=len(low))
         value, bound = answer.obj_val + data.constant, answer.obj_val_dual + data.constant
-        return Solution(
-            outcome, np.array(answer.x), value, duals[:count], duals[count:], bound, message=str(answer.status)
-        )
+        return Solution(outcome, point, value, duals[:count], duals[count:], bound, message=str(answer.status))
 
     def _is_ray(self, ray: Any, hessian: Any, cost: Any, slacks: Any, equalities: int, conic: int) -> bool:
         """Whether the objective falls linearly along the direction, on which the slacks stay in their cones."""

@@ -91,7 +91,7 @@ class HighsBackend:
             highs.setOptionValue("mip_rel_gap", request.relative_gap)
             highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
         status = self._run(request)
-        # A basis from other data can be too ill-conditioned to start from, and one method may fail where the other won't.
+        # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
             if status in _OUTCOMES:
                 break

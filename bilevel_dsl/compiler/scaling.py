@@ -161,14 +161,14 @@ def _measure(level: Level, form: StandardForm, sizes: Point, units: Units) -> Sc
         own_entries = entries[start : start + block.expression.size].reshape(block.count, -1)
         cones.append(np.repeat(own_entries.max(axis=1), block.dimension))
         start += block.expression.size
-    costs = weights[:1]
+    costs = _costs(tape, weights[:1]) * tape.mask(chosen)
     return Scales(
-        float(_rounded(np.array(_objective_size(costs.data, moves[costs.indices])))),
+        float(_rounded(np.array(_objective_size(costs, moves)))),
         _rounded(inequalities),
         _rounded(equalities),
         _rounded(join(cones)),
         units.unit[level.symbol] * helpers,
-        float(costs.data.max(initial=0.0)) or 1.0,
+        float(costs.max()) or 1.0,
     )
 
 
@@ -184,10 +184,19 @@ def _helper_units(level: Level, chosen: list[Symbol], sizes: Point) -> Array:
     return units
 
 
-def _objective_size(terms: Array, moves: Array) -> float:
-    """An objective that spans many orders keeps its small terms visible, at the price of large ones.
+def _costs(tape: Tape, terms: sp.csr_array) -> Array:
+    """For each column, the largest of the objective's terms that it enters."""
+    costs = terms.toarray()[0]
+    for layer in reversed(tape.layers):
+        for rows in layer.arguments:
+            np.maximum.at(costs, rows.indices, np.repeat(costs[layer.columns], np.diff(rows.indptr)))
+    return costs
 
-    A term counts unless it is as small as rounding, over all of its variable's range if that is finite.
+
+def _objective_size(terms: Array, moves: Array) -> float:
+    """An objective that spans many orders keeps each variable's cost visible, at the price of large ones.
+
+    A cost counts unless it is as small as rounding, over all of its variable's range if that is finite.
     """
     largest = terms.max(initial=0.0)
     counts = terms * np.where(np.isfinite(moves), np.maximum(moves, 1.0), 1.0) > 1e-12 * largest
@@ -209,12 +218,15 @@ def _weights(tape: Tape, chosen: list[Symbol], sizes: Point) -> sp.csr_array:
     for symbol, columns in tape.symbols.items():
         size[columns] = sizes.get(symbol, 1.0)
 
-    def weigh(rows: sp.csr_array) -> sp.csr_array:
-        rows = keep_entries(rows, depends[rows.indices] | ~np.repeat(row_any(rows, depends), np.diff(rows.indptr)))
+    def weigh(rows: sp.csr_array, all_terms: bool = False) -> sp.csr_array:
+        rows = keep_entries(
+            rows, all_terms | depends[rows.indices] | ~np.repeat(row_any(rows, depends), np.diff(rows.indptr))
+        )
         return sp.csr_array((np.abs(rows.data) * size[rows.indices], rows.indices, rows.indptr), shape=rows.shape)
 
     for layer in tape.layers:
-        inner = [row_max(weights, weights.data) for weights in map(weigh, layer.arguments)]
+        divides = layer.operation == "reciprocal" or layer.exponent < 0  # A divisor's constant counts too.
+        inner = [row_max(weights, weights.data) for weights in (weigh(rows, divides) for rows in layer.arguments)]
         if layer.operation in ("multiply", "abs", "reciprocal") or (layer.operation == "power" and layer.exponent <= 2):
             size[layer.columns] = np.nan_to_num(layer.value(inner), posinf=1.0)
         elif layer.operation == "power":

@@ -35,6 +35,13 @@ class Helper:
     arguments: tuple[tuple[Expression, Direction], ...] = ()
     rank: int | None = None
 
+    def chosen(self, values: Array) -> Array:
+        """For each entry, which of these values of `tight` it takes."""
+        if self.rank is None:
+            return np.arange(len(values))
+        groups = values.reshape(len(self.entries), -1)
+        return np.argsort(groups, axis=1)[:, -self.rank] + groups.shape[1] * np.arange(len(groups))
+
 
 @dataclass(frozen=True)
 class Level:
@@ -133,6 +140,14 @@ class Level:
     def used(self) -> Array:
         """Which of the tape's columns are in use."""
         return self.tape.feeding(self.tape.outputs.indices)
+
+    @cached_property
+    def curved(self) -> Array:
+        """Which of its variables enter a term that is not affine in them, or a cone."""
+        tape = self.tape
+        terms = np.flatnonzero(tape.column_degrees(tape.mask([self.symbol])) > 1)
+        in_cones = tape.outputs[tape.outputs.shape[0] - self.cone_entries.size :].indices
+        return tape.entries(self.symbol, tape.feeding(join([terms, in_cones])))
 
     def uses(self, symbol: Symbol) -> bool:
         return bool(self.tape.entries(symbol, self.used).any())

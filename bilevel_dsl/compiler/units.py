@@ -14,6 +14,7 @@ from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 
 # Solvers are at home with sizes in this range, so such a variable keeps the user's unit. Others get the size _TARGET.
+# A high power magnifies any size, so its variables are kept nearer to one.
 _ORDINARY, _TARGET = (2.0**-3, 2.0**10), 4.0
 # A variable that stays this many times nearer to some value than to zero is measured from that value.
 _OFFSET = 1e3
@@ -44,9 +45,10 @@ def choose_units(form: StandardForm, point: Point | None = None) -> Units:
         if point is not None:
             distance = np.abs(point[level.symbol] - origin[own])
             typical = np.where(distance > _OFFSET * typical, distance, typical)
-        kept = (_ORDINARY[0] <= typical) & (typical <= _ORDINARY[1])
+        steep = columns.in_high_power[own]
+        kept = (_ORDINARY[0] <= typical) & (typical <= np.where(steep, _TARGET, _ORDINARY[1]))
         kept |= level.variables.integer | (np.arange(len(kept)) >= level.visible)
-        unit = np.where(kept, 1.0, 2.0 ** np.round(np.log2(typical / _TARGET)))
+        unit = np.where(kept, 1.0, 2.0 ** np.round(np.log2(typical / np.where(steep, 1.0, _TARGET))))
         units.unit[level.symbol], units.origin[level.symbol] = unit, np.round(origin[own] / unit) * unit
         units.reach[level.symbol] = columns.width[own]
     return units
@@ -73,6 +75,8 @@ class _Columns:
         self._declared = self._box({v.symbol: (v.lower, v.upper) for v in (level.variables for level in form.levels)})
         self._implied = self._box({level.symbol: boxes[level.symbol] for level in form.levels})
         self.width = self._implied[1] - self._implied[0]
+        high = [layer for layer in self.tape.layers if layer.operation == "power" and layer.exponent > 3]
+        self.in_high_power = self.tape.feeding(join(layer.arguments[0].indices for layer in high).astype(int))
         self._movable = np.zeros(self.tape.first_term, dtype=bool)
         for level in form.levels:
             is_own = np.arange(level.symbol.size) < level.visible

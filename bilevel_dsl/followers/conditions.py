@@ -63,7 +63,7 @@ class Conditions:
         """Names a variable whose small cost, which nothing balances, is worth something over its wide range."""
         y, width = point[self.level.symbol], box[1] - box[0]
         wide = np.isfinite(width) & (width > _WIDE)
-        if not (wide.any() and (wide := wide & ~self._curved).any()):
+        if not (wide.any() and (wide := wide & ~self.level.curved).any()):
             return None
         slope, residual, terms = self._stationarity(point)
         unbalanced = wide & (np.abs(residual) > terms / 2) & (residual * slope > 0) & self._has_own_cost
@@ -72,11 +72,6 @@ class Conditions:
             if room[index] > _WIDE and abs(residual[index]) * room[index] > _WORTH:
                 return f"the cost of {self.level.symbol.label(int(index))} is too small beside the others"
         return None
-
-    @cached_property
-    def _curved(self) -> Array:
-        tape, y = self.level.tape, self.level.symbol
-        return tape.entries(y, tape.feeding(np.flatnonzero(tape.column_degrees(tape.mask([y])) > 1)))
 
     @cached_property
     def _has_own_cost(self) -> Array:

@@ -66,7 +66,7 @@ def polish(equations: Program, point: Point, pairs: int, deadline: Deadline, mov
             break
         kept = np.concatenate([~loose, np.ones(len(rows) - pairs, dtype=bool)])
         free = kept if movable is None else np.concatenate([kept, movable])
-        step = _least_change(source.jacobian.matrix(entries), rows, kept, free)
+        step = least_change(source.jacobian.matrix(entries), rows, kept, free)
         w[free] -= step
         lengths.append(np.abs(step).max(initial=0.0))
     else:
@@ -78,7 +78,7 @@ def polish(equations: Program, point: Point, pairs: int, deadline: Deadline, mov
     return point | equations.unpack(best)
 
 
-def _least_change(jacobian: sp.csc_array, residual: Array, kept: Array, free: Array) -> Array:
+def least_change(jacobian: sp.csc_array, residual: Array, kept: Array, free: Array) -> Array:
     """The shortest step in the free unknowns that best solves the kept equations. Ties make them singular.
 
     Rows are scaled to unit size, which keeps the vanishing curvature of a flat follower visible.

@@ -9,7 +9,8 @@ from bilevel_dsl.followers.solver import KKT_ERROR, FollowerSolver
 from bilevel_dsl.followers.ties import best_response
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
-from bilevel_dsl.reformulations.face import cone_pattern, response_equations
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.reformulations.face import ConePattern, cone_pattern, response_equations
 from bilevel_dsl.structure.workspace import Workspace
 
 # In a game, the followers answer in turn for so many sweeps, and Newton's method is tried on every third.
@@ -98,13 +99,16 @@ class Followers:
         nudged = self.polished(point | {leader.symbol: x}, (lower < x) & (x < upper) & ~leader.variables.integer)
         return nudged if nudged and np.allclose(nudged[leader.symbol], x, rtol=0, atol=_HAIR) else None
 
+    def equations(self, pattern: ConePattern, with_x: bool) -> Program:
+        build = partial(response_equations, self._form, pattern, with_x)
+        return self.workspace.keep(("equations", pattern, with_x), build)
+
     def _polish(self, point: Point, movable: Array | None = None) -> Point | None:
         form, with_x = self._form, movable is not None
         if form.has_integer_follower or (self.are_linear and not form.is_game):
             return None
         for pattern in dict.fromkeys(cone_pattern(form, point, zero) for zero in _CONE_ZEROS):
-            build = partial(response_equations, form, pattern, with_x)
-            equations = self.workspace.keep(("equations", pattern, with_x), build)
+            equations = self.equations(pattern, with_x)
             polished = polish(equations, point, self.workspace.structure.pair_count, self.deadline, movable)
             if polished and (not pattern or all(s.conditions.error(polished) <= KKT_ERROR for s in self.solvers)):
                 return polished

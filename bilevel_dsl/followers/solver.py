@@ -8,6 +8,7 @@ import numpy as np
 
 from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.conic import conic_form
+from bilevel_dsl.followers.active_set import ActiveSetNewton, Iterate
 from bilevel_dsl.followers.conditions import Conditions
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import HIGHS_EPSILON, SCIP_EPSILON, defect, lifted, opened
@@ -23,6 +24,8 @@ KKT_ERROR = 1e-8
 _SIMPLEX_ACCURACY, _INTERIOR_ACCURACY = 1e-9, 1e-10
 # A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
 _WIDENINGS = (0.0, 1e-8, 5e-8)
+# A solver may fail for the same reason, but only on a follower this small is a failure cheap to repeat.
+_RETRIED_SIZE = 200
 # The gap to which SCIP proves a nonconvex follower, and by which its own value may undercut an exact point's.
 _GLOBAL_GAP, _GLOBAL_ERROR = 1e-6, 1e-5
 # The most that is allowed for what a response gains by its own violation.
@@ -45,7 +48,11 @@ class Response:
 
 
 class FollowerSolver:
-    """HiGHS or Clarabel where they apply. Otherwise the NLP backend from several starts, and SCIP for the proof."""
+    """HiGHS or Clarabel where they apply. Otherwise the NLP backend from several starts, and SCIP for the proof.
+
+    A smooth convex follower is first tried by Newton's method from the given point, since cones for high powers and
+    exponentials are slow and inexact. Its KKT conditions are then the proof.
+    """
 
     def __init__(self, workspace: Workspace, index: int) -> None:
         self.level, self._proof = workspace.form.followers[index], workspace.analysis.proofs[index]
@@ -55,6 +62,8 @@ class FollowerSolver:
         self.conditions = Conditions(self.level, self.program)
         self.is_linear = self.program.features <= {"integer"}
         self._integer = "integer" in self.program.features
+        self._is_smooth = self._proof.convex and "nonlinear" in self.program.features and not self.level.cones
+        self._cones_fail = False
         self._known: dict[bytes, Response] = {}
         self._tried: set[bytes] = set()
         self.is_hard = False  # Whether the last global solve ran out of time.
@@ -80,6 +89,10 @@ class FollowerSolver:
         return defect(opened(self.program), self._boxes, HIGHS_EPSILON) if self.is_linear else None
 
     @cached_property
+    def newton(self) -> ActiveSetNewton:
+        return ActiveSetNewton(self.level, self.program)
+
+    @cached_property
     def _local(self) -> Solver:
         relaxed = replace(self.level.variables, integer=np.zeros(self.level.symbol.size, dtype=bool))
         return Solver(replace(self.program, variables=(relaxed,)) if self._integer else self.program, self._nlp)
@@ -102,18 +115,40 @@ class FollowerSolver:
         return response
 
     def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
-        if self._exact:
+        if self._is_smooth and (response := self._by_newton(point, deadline)):
+            return response
+        if not self._cones_fail and self._exact:
             low, high = self._exact.program.row_bounds
             accuracy = _SIMPLEX_ACCURACY if self.is_linear else _INTERIOR_ACCURACY
             for width in (*_WIDENINGS, *[widening] * (widening > _WIDENINGS[-1])):
                 wide = {"row_bounds": (low - width, high + width)} if width else {}
                 answer = self._exact.solve(point, tolerance=accuracy, **wide, **deadline.settings)
-                if answer.outcome not in (Outcome.INFEASIBLE, Outcome.FAILED):
+                may_be_tight = answer.outcome == Outcome.FAILED and self.program.size <= _RETRIED_SIZE
+                if answer.outcome != Outcome.INFEASIBLE and not may_be_tight:
                     break
             response = self._response(point, answer, proved=True)
             if response.outcome != Outcome.FAILED:
                 return self._doubted(point, response)
+            self._cones_fail = self._is_smooth and self.program.size > _RETRIED_SIZE
         return self._multistart(point, deadline, _FIRST_STARTS)
+
+    def _by_newton(self, point: Point, deadline: Deadline) -> Response | None:
+        with np.errstate(all="ignore"):
+            exact = self.newton.solve(self.newton.start(point), point, deadline)
+        if exact is None or self._is_on_a_tail(exact, point):
+            return None
+        own = self.newton.response(exact, point)
+        value = float(self.level.tape(point | own)[0])
+        if not (np.isfinite(value) and self.conditions.error(point | own) <= KKT_ERROR):
+            return None
+        return self._doubted(point, Response(Outcome.SOLVED, own, value, proved=True))
+
+    def _is_on_a_tail(self, at: Iterate, point: Point) -> bool:
+        """Far out on exp(y), slope and curvature both vanish, though no optimum is attained."""
+        if np.isfinite(self.level.degrees).all():
+            return False
+        hessian = self.program.derivatives.hessian_at(at.y, self.program.parameter_vector(point), 1.0, at.multipliers)
+        return bool((hessian.diagonal()[self.level.curved & (at.side == 0)] < KKT_ERROR).any())
 
     def _doubted(self, point: Point, response: Response) -> Response:
         """The response without its proof, if the solver cannot have seen all that matters."""
@@ -128,6 +163,8 @@ class FollowerSolver:
         for number in range(count):
             start = sample(self._boxes[self.level.symbol], random) if number else point[self.level.symbol]
             response = self._descend({**point, self.level.symbol: start}, deadline, warm=False)
+            if response.point and self._is_smooth and (exact := self._by_newton(point | response.point, deadline)):
+                return exact
             if response.point and self._proof.convex and self.conditions.error(point | response.point) <= KKT_ERROR:
                 return self._doubted(point, replace(response, proved=True))
             if response.outcome == Outcome.STOPPED:

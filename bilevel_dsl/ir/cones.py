@@ -75,6 +75,12 @@ class Cones:
         mean = apply("exp", apply("log", a) * self.alpha + apply("log", b) * (1 - self.alpha))
         return stack([c - mean, -c - mean])
 
+    def gauge_rows(self) -> Expression:
+        """Rows <= 0 that describe the cones, for a method that may step outside them."""
+        if self.kind == "soc":
+            return self.tail_sums(self.expression**2) ** 0.5 - self.coordinate(0)
+        return stack([-self.expression[self.signed], self.smooth_rows()])
+
     def violation(self, entries: Array) -> Array:
         """For each cone, an upper bound on the distance of the given entries from it."""
         s = entries.reshape(-1, self.dimension)

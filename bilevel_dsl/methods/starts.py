@@ -19,14 +19,17 @@ _FACES = 6
 
 
 def starting_point(context: Context) -> Proposals[Point]:
-    """The user's x for the first start, and a random one for the others, with the followers' responses.
+    """A random x with the followers' responses. The first start has the user's x, or in `auto` the best so far.
 
-    Where they have none, x first moves to where all levels are feasible.
+    Where they have no response, x first moves to where all levels are feasible.
     """
     followers, form = context.followers, context.form
     random, boxes = context.random(), context.workspace.analysis.boxes
     drawn = {level.symbol: sample(boxes[level.symbol], random) for level in form.levels}
-    point = followers.admissible(drawn if context.number else context.start)
+    first = (
+        context.best.incumbent.point if context.best.incumbent and context.options.method == "auto" else context.start
+    )
+    point = followers.admissible(drawn if context.number else first)
     yield Candidate(point, ties=False, logged=False)
     response = followers.respond(point)
     if response is None or not (context.best.incumbent or context.verifier.holds(response)):

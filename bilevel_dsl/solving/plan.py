@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bilevel_dsl.errors import OptionError
 from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.methods.descent.method import DESCENT, FEW_VARIABLES
 from bilevel_dsl.methods.first_points import FIRST_POINTS
 from bilevel_dsl.methods.proof.method import GLOBAL
 from bilevel_dsl.methods.relaxation import DIRECT, RELAXATION
@@ -13,6 +14,8 @@ from bilevel_dsl.structure.record import Structure
 
 # With no more complementarity pairs than this, a proof is likely enough to get a full share of the time.
 _PROVABLE_PAIRS = 150
+# Where descent applies, methods that lift the followers into one program add nothing beyond this branching size.
+_LIFTED_SIZE = 500
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Stage:
     """A method is tried `when` the structure calls for it, and if it finds no obstacle there itself.
 
     `share` weighs the length of its turns, `starts` is how many it makes unless the user says, and a stage that
-    `proves` is judged by its bound as well as by its points.
+    `proves` is judged by its bound as well as by its points. A last resort runs only while there is no point.
     """
 
     method: Method
@@ -28,6 +31,7 @@ class Stage:
     share: float = 1.0
     starts: int = 1
     proves: bool = False
+    is_last_resort: bool = False
 
 
 def _is_searched(structure: Structure) -> bool:
@@ -38,17 +42,32 @@ def _is_small(structure: Structure) -> bool:
     return structure.pair_count <= _PROVABLE_PAIRS
 
 
+def _is_lifted(structure: Structure) -> bool:
+    """Whether one program over all levels' variables is worth building."""
+    return not structure.has_unique_responses or structure.branching_size <= _LIFTED_SIZE
+
+
+def _has_many_valleys(structure: Structure) -> bool:
+    """More variables than descent can scan, which move the followers' feasible sets and so switch their rows."""
+    x = structure.form.leader.symbol
+    moves_rows = any(level.tape.degrees([x])[1:].any() for level in structure.form.followers)
+    return structure.form.leader.visible > FEW_VARIABLES and moves_rows
+
+
 PLANS: dict[str, list[Stage]] = {
     "auto": [
         Stage(FIRST_POINTS, lambda s: s.form.has_integers),
-        Stage(SEARCH, share=4),
-        Stage(RELAXATION, lambda s: _is_searched(s) and not s.has_linear_objective),
-        Stage(RELAXATION, lambda s: not _is_searched(s), share=2, starts=7),
-        Stage(GLOBAL, lambda s: _is_small(s) or not _is_searched(s), share=4, proves=True),
-        Stage(GLOBAL, lambda s: not _is_small(s) and _is_searched(s), proves=True),
+        Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
+        Stage(SEARCH, lambda s: _is_lifted(s) or _has_many_valleys(s), share=4),
+        Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_objective),
+        Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
+        Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
+        Stage(GLOBAL, lambda s: _is_lifted(s) and (_is_small(s) or not _is_searched(s)), share=4, proves=True),
+        Stage(GLOBAL, lambda s: _is_lifted(s) and not _is_small(s) and _is_searched(s), proves=True),
     ],
     "global": [Stage(FIRST_POINTS), Stage(GLOBAL, proves=True)],
     "relaxation": [Stage(RELAXATION)],
+    "descent": [Stage(DESCENT)],
     "direct": [Stage(DIRECT)],
     "search": [Stage(SEARCH)],
 }

@@ -15,6 +15,8 @@ _NEAR = 1e-5
 def repair(candidate: Candidate, followers: Followers, claims: Claims) -> bool:
     """Whether the incumbent improved."""
     rough = followers.admissible(candidate.point)
+    if candidate.exact and not claims.may_improve(followers.workspace.form.objective(rough), candidate.patience):
+        return False
     if candidate.exact and claims.add_point(rough, candidate.patience):
         return True
     try:

@@ -114,13 +114,11 @@ def _termination(run: Run) -> str:
     elif status != Status.INFEASIBLE and run.clock.searching.passed:
         reason = "interrupted" if run.clock.interrupted else "time limit reached"
     else:
-        reason = run.termination or ("the local method finished" if run.claims.incumbent else _NO_POINT)
+        finished = "the local method finished" + ", and no proof is in reach" * (run.options.method == "auto")
+        reason = run.termination or (finished if run.claims.incumbent else "no bilevel feasible point was found")
     doubts = [] if run.claims.is_decided else [*run.claims.bounds.refusals, *run.followers.doubts]
     reason += "".join(f"; {doubt}" for doubt in doubts[:1] if doubt != reason)
     return reason + f"; {run.lost_starts} of the starts were lost with their workers" * bool(run.lost_starts)
-
-
-_NO_POINT = "no bilevel feasible point was found"
 
 
 def _result(run: Run, point: Point | None) -> Result:

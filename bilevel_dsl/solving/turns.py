@@ -36,6 +36,8 @@ class _Player:
     def take_turn(self) -> str | None:
         """Returns why the stage has ended, if it has."""
         run, began = self._run, self._run.clock.elapsed
+        if self.stage.is_last_resort and run.claims.incumbent:
+            return ""
         length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * (_REWARD if self._gained else 1.0)
         run.clock.turn_ends = began + min(length, self._allowance() - self._seconds)
         before = run.claims.incumbent.value if run.claims.incumbent else math.inf

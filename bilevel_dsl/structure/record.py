@@ -52,9 +52,25 @@ class Structure:
         return sum(level.u.size for level in self.form.followers)
 
     @cached_property
+    def branching_size(self) -> int:
+        """The pairs and the nonlinear terms: all that a global solver may have to branch on."""
+        return self.pair_count + sum(level.tape.width - level.tape.first_term for level in self.form.levels)
+
+    @cached_property
     def has_linear_objective(self) -> bool:
         """Whether the leader has."""
         return bool(self.form.leader.tape.total_degrees()[0] <= 1)
+
+    @cached_property
+    def has_unique_responses(self) -> bool:
+        """Whether each follower is convex, and curved in all of its variables that the leader sees.
+
+        That is no proof that ties are impossible. It marks the models on which the leader's value is likely continuous.
+        """
+        leader = self.form.leader
+        seen = [leader.tape.entries(level.symbol, leader.used) for level in self.form.followers]
+        pairs = zip(seen, self.form.followers, strict=True)
+        return self.is_convex and all(level.curved[mask].all() and level.curved.any() for mask, level in pairs)
 
     @cached_property
     def nonlinear_conditions(self) -> str | None:

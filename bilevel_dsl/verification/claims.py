@@ -109,7 +109,7 @@ class Claims:
         """
         point = self._as_returned(point)
         value = self._workspace.form.objective(point)
-        if not self._may_improve(value, patience) or self._is_diverging(point) or not self.verifier.holds(point):
+        if not self.may_improve(value, patience) or self._is_diverging(point) or not self.verifier.holds(point):
             return False
         if patience is None:
             patience = 0.0 if self._followers.are_hard else _PATIENCE
@@ -148,7 +148,7 @@ class Claims:
         scaled = self._workspace.scaled
         return self._workspace.form.tighten(scaled.convert(scaled.restore(point))) if scaled.origins else point
 
-    def _may_improve(self, value: float, patience: float | None) -> bool:
+    def may_improve(self, value: float, patience: float | None) -> bool:
         best = self.incumbent
         if best is None or (patience and not best.verification.proved):
             return math.isfinite(value)

@@ -1,0 +1,85 @@
+"""The leader's problem as functions of its own decisions: each is evaluated at the followers' response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.followers.sensitivity import ResponseMap
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, Point, join, stack
+from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`values` has the objective, the rows <= 0, and then the equalities."""
+
+    point: Point
+    values: Array
+
+
+class ReducedProblem:
+    """Rows that hold on all of the leader's box are left out. Its helpers follow their atoms."""
+
+    def __init__(self, followers: Followers, workers: int = 1) -> None:
+        form, boxes = followers.workspace.form, followers.workspace.analysis.boxes
+        self._form, self._leader, self._responses = form, form.leader, ResponseMap(followers, workers)
+        leader = form.leader
+        self.box = boxes[leader.symbol][0][: leader.visible], boxes[leader.symbol][1][: leader.visible]
+        rows = [leader.inequalities[: leader.written]]
+        for cones in leader.cones[: leader.written_cones]:
+            rows += [cones.gauge_rows()]
+        inequalities = stack(rows)
+        hidden = (0, leader.symbol.size - leader.visible)  # A helper's box comes from the very rows in question.
+        own = np.pad(self.box[0], hidden, constant_values=-np.inf), np.pad(self.box[1], hidden, constant_values=np.inf)
+        inequalities = inequalities[ranges(inequalities, {**boxes, leader.symbol: own})[1] > 0]
+        self.inequality_count, self.equality_count = inequalities.size, leader.equalities.size
+        unknowns = tuple(map(Variables.of, [*(level.symbol for level in form.levels), *form.multipliers]))
+        functions = stack([leader.objective, inequalities, leader.equalities])
+        self._count = functions.size
+        blocks = Constraints("functions", functions), Constraints("atoms", stack(h.tight for h in leader.helpers))
+        self._program = Program("the leader", leader.objective * 0.0, unknowns, blocks, (), (), form.parameters)
+        self._origin = form.origin()
+
+    def evaluate(self, x: Array, deadline: Deadline) -> Evaluation | None:
+        """None where a follower has no response, or a function is not defined."""
+        symbol = self._leader.symbol
+        point = self._origin | {symbol: np.pad(x, (0, symbol.size - len(x)))}
+        answered = self._responses.respond(point, deadline)
+        if answered is None:
+            return None
+        answered[symbol] = self._leader.tighten(answered)
+        values = self._program.tape(answered)[1 : 1 + self._count]
+        return Evaluation(answered, values) if np.isfinite(values).all() else None
+
+    def gradients(self, point: Point) -> Array:
+        """Of each function, at the point that was evaluated last. One that sees a follower costs an adjoint solve."""
+        program, leader = self._program, self._leader
+        partials = self._partials(point)
+        own = program.positions(leader.symbol)[: leader.visible]
+        gradients = partials[:, own].toarray()
+        zeros = {symbol: np.zeros(symbol.size) for symbol in self._form.multipliers}
+        for row in np.unique(partials[:, leader.symbol.size :].tocoo().row):
+            weights = zeros | program.unpack(partials[[row]].toarray()[0])
+            gradients[row] += self._responses.pull_back(point, weights)[: leader.visible]
+        return np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+
+    def _partials(self, point: Point) -> sp.csr_array:
+        """The functions' derivatives, with those by the leader's helpers passed on to the atoms' arguments."""
+        program, leader = self._program, self._leader
+        rows, entries = program.derivatives.jacobian(program.pack(point), program.parameter_vector(point))
+        jacobian = sp.csr_array(program.derivatives.jacobian.matrix(np.nan_to_num(entries, posinf=0.0, neginf=0.0)))
+        if not leader.helpers:
+            return jacobian
+        sources, start = [], self._count
+        for helper in leader.helpers:
+            sources.append(start + helper.chosen(rows[start : start + helper.tight.size]))
+            start += helper.tight.size
+        atoms, helpers = jacobian[join(sources)], join(helper.entries for helper in leader.helpers)
+        total = passed = jacobian[: self._count]
+        while (passed := passed[:, helpers] @ atoms).nnz:  # Each pass goes one atom deeper.
+            total = total + passed
+        return total

@@ -1,0 +1,83 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from models import bard, build, scalars
+from scipy.optimize import minimize_scalar
+
+import bilevel_dsl as bl
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ridge_regression_on_folds(workers, monkeypatch, capfd):
+    """Each fold's weights have a closed form. The data are dense enough to take the path through BLAS."""
+    monkeypatch.setattr("bilevel_dsl.followers.sensitivity._THREAD_SECONDS", 0.0)
+    random = np.random.default_rng(0)
+    data = random.normal(size=(2, 120, 40))
+    targets = data @ random.normal(size=40) + 5 * random.normal(size=(2, 120))
+    penalty, weights = cp.Variable(bounds=[1e-3, 1e4]), [cp.Variable(40), cp.Variable(40)]
+    fits = [
+        bl.Follower([w], cp.Minimize(cp.sum_squares(A @ w - b) + penalty * cp.sum_squares(w)))
+        for w, A, b in zip(weights, data, targets, strict=True)
+    ]
+    error = sum(cp.sum_squares(A @ w - b) for w, A, b in zip(weights[::-1], data, targets, strict=True))
+    result = bl.Problem(bl.Leader([penalty], cp.Minimize(error)), *fits).solve(method="descent", workers=workers)
+
+    def closed(logarithm):
+        fitted = [
+            np.linalg.solve(A.T @ A + np.exp(logarithm) * np.eye(40), A.T @ b)
+            for A, b in zip(data, targets, strict=True)
+        ]
+        return sum(((A @ w - b) ** 2).sum() for w, A, b in zip(fitted[::-1], data, targets, strict=True))
+
+    assert (result.status, result.value) == ("feasible", pytest.approx(minimize_scalar(closed, bounds=(-6, 9)).fun))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_hundreds_of_penalties_and_auto_leads_with_descent():
+    """y = 1 / (1 + x) entry by entry, which the leader can set to any target."""
+    target = np.random.default_rng(0).uniform(0.05, 0.9, 300)
+    x, y = cp.Variable(300, bounds=[0.01, 100]), cp.Variable(300)
+    result = build(x, y, 1 + cp.sum_squares(y - target), cp.sum_squares(y - 1) + x @ cp.square(y)).solve()
+    assert result.value == pytest.approx(1, abs=1e-5)
+    assert {step.method for step in result.history} == {"descent"}
+
+
+def test_it_steps_back_from_where_the_follower_is_infeasible():
+    assert bard()[0].solve(method="descent").value == pytest.approx(17, abs=1e-3)
+    x, y = cp.Variable(6, bounds=[0, 4]), cp.Variable()
+    result = build(x, y, cp.sum_squares(x - 0.4) + y, y**2, [y <= 3 - cp.sum(x), y >= 0]).solve(method="descent")
+    assert result.value == pytest.approx(0, abs=1e-7)
+
+
+def test_coupling_constraints():
+    """y = x / 2. On sum(y) = 3 with y[0] <= 0.5, the least norm of x has y = (0.5, 1.25, 1.25)."""
+    x, y = cp.Variable(3, bounds=[0, 9]), cp.Variable(3)
+    problem = build(x, y, cp.sum_squares(x), cp.sum_squares(y) - x @ y, [], [cp.sum(y) == 3, cp.abs(y[0]) <= 0.5])
+    assert problem.solve(method="descent").value == pytest.approx(13.5, abs=1e-5)
+
+
+def test_the_deeper_of_two_valleys_at_a_kink():
+    """y = x. From the start at 0 the slope leads to 1, where the value is 1; at 8 it is 0."""
+    x, y = scalars((0, 10))
+    value = (y - 1) ** 2 * cp.abs(y - 8) + (8 - y) ** 2 / 49
+    assert build(x, y, value, (y - x) ** 2).solve(method="descent").value == pytest.approx(0, abs=1e-3)
+
+
+def test_a_flat_start():
+    """y = max(x - 5, 0), so the gradient vanishes at the start and all around it."""
+    x, y = cp.Variable(2, bounds=[0, 10]), cp.Variable(2, nonneg=True)
+    result = build(x, y, cp.sum_squares(y - 2), cp.sum_squares(y - x + 5)).solve(method="descent")
+    assert result.value == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("x", "cost", "reason"),
+    [
+        (cp.Variable(name="n", integer=True), cp.square, "n is integer"),
+        (cp.Variable(), lambda y: -(y**2), "not proved"),
+    ],
+)
+def test_it_says_why_it_does_not_apply(x, cost, reason):
+    y = cp.Variable(bounds=[-1, 2])
+    with pytest.raises(bl.OptionError, match=reason):
+        build(x, y, x**2 + y, cost(y)).solve(method="descent")
