@@ -12,6 +12,8 @@ OUTCOMES = {
     "User_Requested_Stop": Outcome.STOPPED,
     "Maximum_Iterations_Exceeded": Outcome.STOPPED,
 }
+# From this many variables on, iterations are dear enough to choose options for speed.
+_LARGE = 500
 
 
 def options(request: Request) -> dict[str, Any]:
@@ -29,6 +31,9 @@ def options(request: Request) -> dict[str, Any]:
         # Relaxed bounds would let u'g go negative and arguments leave their domains.
         "bound_relax_factor": 0.0,
     }
+    if len(request.start) > _LARGE:
+        # The adaptive barrier needs fewer iterations there. QAMD orders dense rows, such as a duality gap, last.
+        chosen |= {"mu_strategy": "adaptive", "mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
     if request.warm:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
         chosen |= dict.fromkeys(pushes, 1e-6) | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based"}

@@ -1,4 +1,4 @@
-"""How the time and memory of certifying and compiling grow, and where a large relaxation spends its time."""
+"""How the time and memory of compiling and of a step of descent grow, and where a large relaxation spends its time."""
 
 import resource
 import time
@@ -12,6 +12,9 @@ from instances import random_program
 import bilevel_dsl as bl
 from bilevel_backends.casadi import CasadiBackend
 from bilevel_backends.highs import HighsBackend
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.methods.descent.reduced import ReducedProblem
 
 
 def compile_linear(size):
@@ -61,6 +64,40 @@ def outside_solvers(shape):
     return result.seconds, 1 - sum(inside) / result.seconds
 
 
+def descent_step(task):
+    """The seconds for one response and its gradient, and the megabytes that the solve adds."""
+    build, size = task
+    problem, before = build(size), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    reduced = ReducedProblem(Followers(problem._prepared()[0], Deadline()))
+    middle, seconds = np.sqrt(reduced.box[0] * reduced.box[1]), []
+    for factor in np.geomspace(0.7, 1.4, 9):
+        began = time.perf_counter()
+        reduced.gradients(reduced.evaluate(factor * middle, Deadline()).point)
+        seconds.append(time.perf_counter() - began)
+    return np.mean(seconds[1:]), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+
+
+def classifier(samples):
+    """A support vector machine with 30 features, and its C."""
+    random = np.random.default_rng(0)
+    data = random.normal(size=(2, samples, 30))
+    train, test = data * np.sign(data @ random.normal(size=30) + 2 * random.normal(size=(2, samples)))[..., None]
+    C, w = cp.Variable(bounds=[0.01, 1]), cp.Variable(30)
+    fit = bl.Follower([w], cp.Minimize(cp.sum_squares(w) / 2 + C * cp.sum(cp.pos(1 - train @ w))))
+    return bl.Problem(bl.Leader([C], cp.Minimize(cp.sum(cp.pos(1 - test @ w)))), fit)
+
+
+def picture(pixels):
+    """Total variation on a square picture of a disc, and its weight."""
+    side = round(pixels**0.5)
+    clean = 1.0 * (np.hypot(*np.meshgrid(*[np.linspace(-1, 1, side)] * 2)) < 0.6)
+    noisy = clean + 0.15 * np.random.default_rng(0).normal(size=clean.shape)
+    weight, restored = cp.Variable(bounds=[0.01, 1]), cp.Variable(clean.shape)
+    variation = sum(cp.sum(cp.abs(cp.diff(restored, axis=axis))) for axis in (0, 1))
+    fit = bl.Follower([restored], cp.Minimize(cp.sum_squares(restored - noisy) / 2 + weight * variation))
+    return bl.Problem(bl.Leader([weight], cp.Minimize(cp.sum_squares(restored - clean))), fit)
+
+
 def alone(function, argument):
     """In a process of its own, so that the peak memory is its own."""
     with ProcessPoolExecutor(1) as pool:
@@ -79,5 +116,10 @@ if __name__ == "__main__":
         )
         previous = compiled
     print(f"\nA sparse quadratic follower with 5,000 variables is certified in {alone(certify_quadratic, 5000):.2f} s.")
+    print("\n| model | size | step | memory | ten times the size: time | memory |", "|---" * 6 + "|", sep="\n")
+    for build, size in ((classifier, 1_000), (picture, 4_096)):
+        (seconds, memory), (more_seconds, more_memory) = (alone(descent_step, (build, n)) for n in (size, 10 * size))
+        ratios = f"{more_seconds / seconds:.1f} | {more_memory / memory:.1f}"
+        print(f"| {build.__name__} | {size:,} | {seconds:.3f} s | {memory:.0f} MB | {ratios} |", flush=True)
     seconds, share = alone(outside_solvers, (150, 120, 200, 150))
     print(f"A relaxation with 200 follower variables takes {seconds:.1f} s, {share:.0%} of it outside the solvers.")

@@ -70,7 +70,7 @@ def search_tree(
         hints |= {"found": found} if propose else {}
         return Solver(program, backend).solve(tolerance=TOLERANCE, **hints, **settings, **deadline.settings)
 
-    answer = yield from streamed(context, solve)
+    answer = yield from streamed(context, solve, abandon=lambda: None)  # No other work shares this solver.
     bound = cutoff if answer.outcome == Outcome.INFEASIBLE else valid(answer.bound)
     if not is_linear and answer.point is not None:
         point = program.unpack(answer.point)

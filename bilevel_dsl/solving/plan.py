@@ -47,6 +47,11 @@ def _is_lifted(structure: Structure) -> bool:
     return not structure.has_unique_responses or structure.branching_size <= _LIFTED_SIZE
 
 
+def _is_worth_a_scan(structure: Structure) -> bool:
+    """With few decisions and large followers, a scan of the box is cheap beside any lifted program."""
+    return 0 < structure.form.leader.visible <= FEW_VARIABLES and structure.branching_size > _LIFTED_SIZE
+
+
 def _has_many_valleys(structure: Structure) -> bool:
     """More variables than descent can scan, which move the followers' feasible sets and so switch their rows."""
     x = structure.form.leader.symbol
@@ -58,6 +63,7 @@ PLANS: dict[str, list[Stage]] = {
     "auto": [
         Stage(FIRST_POINTS, lambda s: s.form.has_integers),
         Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
+        Stage(DESCENT, lambda s: not s.has_unique_responses and _is_worth_a_scan(s), share=10),
         Stage(SEARCH, lambda s: _is_lifted(s) or _has_many_valleys(s), share=4),
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_objective),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),

@@ -63,14 +63,14 @@ class Structure:
 
     @cached_property
     def has_unique_responses(self) -> bool:
-        """Whether each follower is convex, and curved in all of its variables that the leader sees.
+        """Whether each follower is convex, and curved in the variables that the leader sees, but for such as an intercept.
 
         That is no proof that ties are impossible. It marks the models on which the leader's value is likely continuous.
         """
         leader = self.form.leader
         seen = [leader.tape.entries(level.symbol, leader.used) for level in self.form.followers]
         pairs = zip(seen, self.form.followers, strict=True)
-        return self.is_convex and all(level.curved[mask].all() and level.curved.any() for mask, level in pairs)
+        return self.is_convex and all(f.curved.any() and 2 * f.curved[mask].sum() >= mask.sum() for mask, f in pairs)
 
     @cached_property
     def nonlinear_conditions(self) -> str | None:
