@@ -1,5 +1,6 @@
 """HiGHS, for linear programs (warm-started from the last basis) and mixed-integer ones."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import highspy
@@ -19,6 +20,10 @@ _OUTCOMES = {
 # Smaller LPs finish too soon for polling for an interrupt to be worth its cost.
 _POLLED_NONZEROS = 50_000
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+# Up to this many variables, branching finds points sooner than heuristics can be set up.
+_SMALL_MIP = 500
+# Up to this many coefficients are changed one by one.
+_FEW_CHANGES = 50
 # A ray may head for a limit by this share of its length.
 _RAY_TOLERANCE = 1e-7
 
@@ -36,6 +41,11 @@ class HighsBackend:
         self._highs.setOptionValue("small_matrix_value", 1e-12)
         if not self._integer:
             self._highs.setOptionValue("presolve", "off")  # Keeps the basis, the ray and exact statuses.
+        elif program.size <= _SMALL_MIP:
+            for name in ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
+                self._highs.setOptionValue(name, False)
+            for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):
+                self._highs.setOptionValue(name, False)
         self._data: Any = None
         self._last: Request | None = None
         self._loaded = False
@@ -52,8 +62,14 @@ class HighsBackend:
             ):
                 self._data = self._last = None
                 return False
-            if old is None or not np.array_equal(old.matrix.data, self._data.matrix.data):
+            changed = None if old is None else np.flatnonzero(old.matrix.data != self._data.matrix.data)
+            if changed is None or len(changed) > _FEW_CHANGES:
                 self._pass_matrix()
+            elif len(changed):  # This keeps the basis.
+                matrix = self._data.matrix
+                columns = np.searchsorted(matrix.indptr, changed, side="right") - 1
+                for row, column, value in zip(matrix.indices[changed], columns, matrix.data[changed], strict=True):
+                    highs.changeCoeff(row, column, value)
             last = None
         data, size = self._data, self._program.size
         if last is None or last.cost is not request.cost:
@@ -90,6 +106,7 @@ class HighsBackend:
             highs.setOptionValue("mip_abs_gap", request.gap)
             highs.setOptionValue("mip_rel_gap", request.relative_gap)
             highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+            highs.setOptionValue("objective_bound", request.cutoff - constant)
         status = self._run(request)
         # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
@@ -132,10 +149,37 @@ class HighsBackend:
         if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
             highs.run()
             return highs.getModelStatus()
-        event = highs.cbMipInterrupt if self._integer else highs.cbSimplexInterrupt
-        event.subscribe(lambda call: call.interrupt(request.expired()))
+        errors: list[BaseException] = []
+
+        def guarded(callback: Callable[[Any], None]) -> Callable[[Any], None]:
+            """An error must not unwind through HiGHS, so it is raised again once that has returned."""
+
+            def call(event: Any) -> None:
+                try:
+                    callback(event)
+                except BaseException as error:
+                    errors.append(error)
+
+            return call
+
+        def poll(event: Any) -> None:
+            if request.progress and self._integer and not errors:
+                bounds = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+                request.progress(*(bound + self._data.constant for bound in bounds))
+            event.interrupt(bool(errors) or request.expired())
+
+        def improved(event: Any) -> None:
+            if request.found:
+                request.found(np.array(event.data_out.mip_solution))
+
+        interrupt = highs.cbMipInterrupt if self._integer else highs.cbSimplexInterrupt
+        interrupt.subscribe(guarded(poll))
+        highs.cbMipImprovingSolution.subscribe(guarded(improved))
         try:
             highs.run()
         finally:
-            event.clear()
+            interrupt.clear()
+            highs.cbMipImprovingSolution.clear()
+        if errors:
+            raise errors[0]
         return highs.getModelStatus()

@@ -8,6 +8,7 @@ import pyscipopt as scip
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 
+from . import _scip_lazy
 from ._scip_errors import errors_hidden
 
 _OUTCOMES = {
@@ -62,11 +63,16 @@ class _Watch(scip.Eventhdlr):
         self.model.catchEvent(kinds.NODESOLVED | kinds.LPEVENT | kinds.BESTSOLFOUND | kinds.PRESOLVEROUND, self)
 
     def eventexec(self, event: Any) -> None:
+        self.guarded(lambda: self._report(event.getType()))
+
+    def guarded(self, callback: Callable[[], Any]) -> Any:
+        """SCIP cannot pass on an error, so it is kept, and raised again once SCIP has returned."""
         try:
-            self._report(event.getType())
-        except BaseException as error:  # SCIP cannot pass it on, so it is raised again once SCIP has returned.
+            return None if self.error else callback()
+        except BaseException as error:
             self.error = error
             self.model.interruptSolve()
+            return None
 
     def _report(self, kind: int) -> None:
         model, request = self.model, self.request
@@ -88,7 +94,9 @@ class _Watch(scip.Eventhdlr):
 
 
 class ScipBackend:
-    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "nonlinear", "cones", "pairs", "integer", "global"})
+    features: ClassVar[frozenset[str]] = frozenset(
+        {"quadratic", "nonlinear", "cones", "pairs", "integer", "global", "lazy"}
+    )
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -105,6 +113,8 @@ class ScipBackend:
                 watch = _Watch(request, variables)
                 _configure(model, request)
                 model.includeEventhdlr(watch, "watch", "")
+                if request.lazy:
+                    _scip_lazy.include(model, request, variables, watch.guarded)
             except TimeoutError:
                 return Solution(Outcome.STOPPED, message="no time left")
             except Exception as error:  # PySCIPOpt raises the base class.

@@ -71,7 +71,7 @@ def reformulate(arguments: Namespace) -> int:
 def backends(arguments: Namespace) -> int:
     for name in sorted(registry.registered()):
         try:
-            state = f"ready    {', '.join(['linear', *sorted(registry.load(name).features - {'cost'})])}"
+            state = f"ready    {', '.join(['linear', *sorted(registry.load(name).features - {'cost', 'lazy'})])}"
         except BackendError as error:
             state = f"missing  {error}"
         _print(f"{name:<10}{state}{'  (the default NLP solver)' * (name == registry.default_nlp())}")

@@ -78,6 +78,16 @@ class Followers:
                 break
         return self.admissible(point)
 
+    def rough_response(self, point: Point, deadline: Deadline) -> Point | None:
+        """Each follower's own answer, without polishing, for a search that needs many."""
+        if self._form.is_game:
+            return self.respond(point)
+        for solver in self.solvers:
+            if (response := solver.solve(point, deadline).point) is None:
+                return None
+            point = point | response
+        return point | {self._form.leader.symbol: self._form.leader.tighten(point)}
+
     def favourite(self, response: Point) -> Point | None:
         """The leader's choice among the responses that are as good as this one. The leader's constraints count."""
         tied = best_response(self.workspace, response, **self.deadline.settings)

@@ -10,6 +10,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from bilevel_dsl.ir.expression import Array, Box
+from bilevel_dsl.ir.lazy import Node, Ruling
 from bilevel_dsl.ir.program import Program
 
 
@@ -58,6 +59,10 @@ class Request:
     """Told each better point as it is found."""
     latest_cutoff: Callable[[], float] | None = None
     """Asked from time to time, since the cutoff may fall during a solve."""
+    lazy: Callable[[Node], Ruling] | None = None
+    """For backends with the feature `lazy`: rules on each node. The solver then accepts no point itself."""
+    first_branches: Array | None = None
+    """Marks the variables to branch on before the others."""
 
     @classmethod
     def of(cls, program: Program) -> "Request":
@@ -98,7 +103,7 @@ class Backend(Protocol):
     """A solver prepared for one program, and then called many times."""
 
     features: ClassVar[frozenset[str]]
-    """Those of `Program.features` that it takes; also `global` if it proves bounds, and `cost` (see `Request`).
+    """Those of `Program.features` that it takes; also `global` if it proves bounds, `cost` and `lazy` (see `Request`).
 
     A local `nonlinear` backend is handed cones as smooth rows.
     """

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -257,6 +258,16 @@ def join(arrays: Iterable[Array]) -> Array:
     """`numpy.concatenate`, for no arrays too."""
     parts = list(arrays)
     return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def common_step(weights: Array) -> float:
+    """The largest number of which all are whole multiples, or zero if none is in sight."""
+    unit = np.abs(weights).min(initial=np.inf)
+    ratios = [Fraction(ratio).limit_denominator(10**5) for ratio in np.unique(np.abs(weights) / unit).tolist()]
+    parts = math.lcm(*(ratio.denominator for ratio in ratios))
+    multiples = weights / unit * min(parts, 10**7)
+    exact = len(weights) and parts <= 10**6 and np.allclose(multiples, np.round(multiples), rtol=1e-14, atol=0)
+    return float(unit / parts) if exact else 0.0
 
 
 def relocate(expression: Expression, starts: dict[Node, int]) -> Array:

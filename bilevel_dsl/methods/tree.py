@@ -2,17 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
+from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array
-from bilevel_dsl.ir.program import Program
+from bilevel_dsl.ir.expression import Array, lift, stack
+from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.lazy import Node, Ruling
+from bilevel_dsl.ir.program import Constraints, Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Proposals
 from bilevel_dsl.methods.streaming import Emit, streamed
+from bilevel_dsl.reformulations.parts import continuous, high_point
 
 TOLERANCE = 1e-7
 """Of the tree's rows. SCIP's LP solver cannot hold a tighter one when it gets into trouble."""
@@ -30,6 +35,19 @@ _FAR_OUT = 1e8
 _CLEARANCE = 1e-3
 
 
+class Unsolved(Exception):
+    """A rule's own sub-problem was not solved, so the tree cannot go on."""
+
+
+class Rules(Protocol):
+    """Enforces what a relaxation leaves out. `unproved` is the least value that a pruned node may have held."""
+
+    first_branches: Array
+    unproved: float
+
+    def rule(self, node: Node, emit: Emit, deadline: Deadline) -> Ruling: ...
+
+
 def search_tree(
     context: Context,
     program: Program,
@@ -37,6 +55,7 @@ def search_tree(
     backend: str = "scip",
     floor: float = -math.inf,
     propose: bool = True,
+    rules: Rules | None = None,
     **settings: Any,
 ) -> Proposals[Solution]:
     """`program` relaxes the model, and its objective is flat below `floor`, which is negative.
@@ -49,6 +68,7 @@ def search_tree(
 
     def valid(bound: float) -> float:
         """The search has dropped all above the cutoff unseen."""
+        bound = min(bound, rules.unproved) if rules else bound
         return min(bound, cutoff) if bound > floor * (1 - _CLEARANCE) else -math.inf
 
     def solve(emit: Emit, deadline: Deadline) -> Solution:
@@ -68,10 +88,16 @@ def search_tree(
 
         hints = {"cutoff": cutoff, "gap": slack, "progress": progress, "latest_cutoff": tighter}
         hints |= {"found": found} if propose else {}
-        return Solver(program, backend).solve(tolerance=TOLERANCE, **hints, **settings, **deadline.settings)
+        if rules:
+            hints |= {"lazy": partial(rules.rule, emit=emit, deadline=deadline), "first_branches": rules.first_branches}
+        try:
+            return Solver(program, backend).solve(tolerance=TOLERANCE, **hints, **settings, **deadline.settings)
+        except Unsolved:
+            return Solution(Outcome.STOPPED)
 
-    answer = yield from streamed(context, solve, abandon=lambda: None)  # No other work shares this solver.
-    bound = cutoff if answer.outcome == Outcome.INFEASIBLE else valid(answer.bound)
+    # Rules share the followers' solvers, so their tree cannot be left to stop on its own.
+    answer = yield from streamed(context, solve, abandon=None if rules else lambda: None)
+    bound = valid(math.inf if answer.outcome == Outcome.INFEASIBLE else answer.bound)
     if not is_linear and answer.point is not None:
         point = program.unpack(answer.point)
         if any(np.abs(point.get(level.symbol, 0.0)).max(initial=0.0) > _FAR_OUT for level in context.form.levels):
@@ -83,3 +109,29 @@ def search_tree(
     if bound < math.inf:
         yield Bound(bound, program)
     return replace(answer, bound=bound)
+
+
+def linear_relaxation(program: Program) -> Program:
+    """Without integrality and without complementarity."""
+    sides = Constraints("sides", -stack(side for pair in program.pairs for side in (pair.left, pair.right)))
+    return continuous(replace(program, constraints=(*program.constraints, sides), pairs=()))
+
+
+def is_bounded_below(program: Program, deadline: Deadline) -> bool:
+    """Whether the root's relaxation is. Handed an unbounded LP, SCIP may drop the node and report an optimum."""
+    if ranges(program.objective, {b.symbol: (b.lower, b.upper) for b in program.variables})[0][0] > -math.inf:
+        return True
+    relaxation = linear_relaxation(program)
+    if "nonlinear" in relaxation.features or not is_semidefinite(relaxation.matrices().hessian):
+        return False
+    answer = Solver(relaxation, "clarabel" if relaxation.features else "highs").solve(**deadline.settings)
+    return answer.outcome in (Outcome.SOLVED, Outcome.INFEASIBLE)
+
+
+def why_infeasible(context: Context) -> str:
+    program = replace(high_point(context.form.fixed), objective=lift(0.0))
+    answer = Solver(program, "scip").solve(tolerance=TOLERANCE, **context.deadline.within(10.0).settings)
+    return {
+        Outcome.INFEASIBLE: "the constraints of the levels conflict, even if the followers need not be optimal",
+        Outcome.SOLVED: "the constraints can all be met, but never with an optimal response of the followers",
+    }.get(answer.outcome, "no point is bilevel feasible")

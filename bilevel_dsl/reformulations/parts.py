@@ -28,6 +28,12 @@ def assemble(name: str, objective: Expression, blocks: Sequence[Block], paramete
     )
 
 
+def extended(program: Program, blocks: Sequence[Block]) -> Program:
+    """The program with more blocks, each after those of its kind."""
+    own: list[Block] = [*program.variables, *program.constraints, *program.cones, *program.pairs]
+    return assemble(program.name, program.objective, [*own, *blocks], dict(program.parameters))
+
+
 def feasibility(form: StandardForm) -> list[Block]:
     """Every level's variables and constraints."""
     blocks: list[Block] = []

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bilevel_dsl.errors import OptionError
+from bilevel_dsl.methods.branching.method import BRANCHING
 from bilevel_dsl.methods.contract import Method
 from bilevel_dsl.methods.descent.method import DESCENT, FEW_VARIABLES
+from bilevel_dsl.methods.duality import DUALITY
 from bilevel_dsl.methods.first_points import FIRST_POINTS
+from bilevel_dsl.methods.moves import MOVES
 from bilevel_dsl.methods.proof.method import GLOBAL
 from bilevel_dsl.methods.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.methods.search.method import SEARCH
@@ -23,7 +26,8 @@ class Stage:
     """A method is tried `when` the structure calls for it, and if it finds no obstacle there itself.
 
     `share` weighs the length of its turns, `starts` is how many it makes unless the user says, and a stage that
-    `proves` is judged by its bound as well as by its points. A last resort runs only while there is no point.
+    `proves` is judged by its bound as well as by its points. A last resort runs only while there is no point, or if it
+    proves, once the other proofs have ended.
     """
 
     method: Method
@@ -59,6 +63,18 @@ def _has_many_valleys(structure: Structure) -> bool:
     return structure.form.leader.visible > FEW_VARIABLES and moves_rows
 
 
+def _is_branched(structure: Structure) -> bool:
+    return structure.form.has_integer_follower and BRANCHING.obstacle(structure) is None
+
+
+def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
+    return [
+        Stage(BRANCHING, lambda s: when(s) and _is_branched(s), share, proves=True),
+        Stage(DUALITY, when, share, proves=True),
+        Stage(GLOBAL, when, share, proves=True, is_last_resort=True),
+    ]
+
+
 PLANS: dict[str, list[Stage]] = {
     "auto": [
         Stage(FIRST_POINTS, lambda s: s.form.has_integers),
@@ -68,10 +84,11 @@ PLANS: dict[str, list[Stage]] = {
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_objective),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
-        Stage(GLOBAL, lambda s: _is_lifted(s) and (_is_small(s) or not _is_searched(s)), share=4, proves=True),
-        Stage(GLOBAL, lambda s: _is_lifted(s) and not _is_small(s) and _is_searched(s), proves=True),
+        *_proofs(4, lambda s: _is_lifted(s) and (_is_small(s) or not _is_searched(s))),
+        *_proofs(1, lambda s: _is_lifted(s) and not _is_small(s) and _is_searched(s)),
+        Stage(MOVES),
     ],
-    "global": [Stage(FIRST_POINTS), Stage(GLOBAL, proves=True)],
+    "global": [Stage(FIRST_POINTS), *_proofs(1, lambda _: True)],
     "relaxation": [Stage(RELAXATION)],
     "descent": [Stage(DESCENT)],
     "direct": [Stage(DIRECT)],

@@ -29,21 +29,21 @@ class _Player:
 
     def __init__(self, run: Run, stage: Stage) -> None:
         self._run, self.stage, self.proposals = run, stage, proposals(run, stage)
-        self._seconds = self._idle = 0.0
+        self.seconds = self._idle = 0.0
         self._gained = False
         self._value, self._bound = math.inf, -math.inf  # As of the last gain.
 
     def take_turn(self) -> str | None:
         """Returns why the stage has ended, if it has."""
         run, began = self._run, self._run.clock.elapsed
-        if self.stage.is_last_resort and run.claims.incumbent:
+        if self.stage.is_last_resort and not self.stage.proves and run.claims.incumbent:
             return ""
         length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * (_REWARD if self._gained else 1.0)
-        run.clock.turn_ends = began + min(length, self._allowance() - self._seconds)
+        run.clock.turn_ends = began + min(length, self._allowance() - self.seconds)
         before = run.claims.incumbent.value if run.claims.incumbent else math.inf
         ended = self._play()
         self._gained = self._has_gained(before)
-        self._seconds += run.clock.elapsed - began
+        self.seconds += run.clock.elapsed - began
         self._idle = 0.0 if self._gained else self._idle + run.clock.elapsed - began
         return ended if ended is not None else self._stall()
 
@@ -78,14 +78,14 @@ class _Player:
 
     def _stall(self) -> str | None:
         run, clock = self._run, self._run.clock
-        if self._seconds >= self._allowance():
+        if self.seconds >= self._allowance():
             return "the proof ran out of time; time_limit can give it more" if self.stage.proves else _STALLED
         if run.options.method != "auto" or run.claims.value == math.inf:
             return None
         if not self.stage.proves:
             return _STALLED if self._idle > (_STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS) else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
-        if run.claims.bound == -math.inf and self._seconds > trial:
+        if run.claims.bound == -math.inf and self.seconds > trial:
             return f"{_STALLED}, and the proof found no bound in its trial"
         return None
 
@@ -97,7 +97,11 @@ def take_turns(run: Run, stages: list[Stage]) -> None:
             cleanup.enter_context(closing(player.proposals))
         while players and not run.is_finished:
             player = players.pop(0)
-            ended = player.take_turn()
+            provers = [other for other in players if other.stage.proves and not other.stage.is_last_resort]
+            is_waiting = player.stage.proves and player.stage.is_last_resort and provers
+            if is_waiting:
+                player.seconds = max(player.seconds, *(other.seconds for other in provers))  # Proofs share their time.
+            ended = None if is_waiting else player.take_turn()
             if ended is None:
                 players.append(player)
                 continue

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 
+import numpy as np
+
 from bilevel_dsl.certify.certificate import Analysis
 from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.reformulations.mpec import stationarity
+from bilevel_dsl.structure.linear import LinearModel
+from bilevel_dsl.structure.network import multiplier_bounds
+from bilevel_dsl.structure.opposition import opposing_weights
 
 
 class Kind(StrEnum):
@@ -63,7 +69,7 @@ class Structure:
 
     @cached_property
     def has_unique_responses(self) -> bool:
-        """Whether each follower is convex, and curved in the variables that the leader sees, but for such as an intercept.
+        """Whether each follower is convex, and curved in most of the variables that the leader sees.
 
         That is no proof that ties are impossible. It marks the models on which the leader's value is likely continuous.
         """
@@ -71,6 +77,32 @@ class Structure:
         seen = [leader.tape.entries(level.symbol, leader.used) for level in self.form.followers]
         pairs = zip(seen, self.form.followers, strict=True)
         return self.is_convex and all(f.curved.any() and 2 * f.curved[mask].sum() >= mask.sum() for mask, f in pairs)
+
+    @cached_property
+    def opposing_weights(self) -> Array | None:
+        """If the leader only opposes the followers, the weight that it puts on each one's objective."""
+        return opposing_weights(self.form)
+
+    @cached_property
+    def linear(self) -> LinearModel | None:
+        return LinearModel.of(self.form, self.analysis.boxes)
+
+    @cached_property
+    def has_binary_links(self) -> bool:
+        """Whether the followers see some of the leader's variables, and only binary ones."""
+        leader = self.form.leader
+        seen = np.any([level.tape.entries(leader.symbol, level.used) for level in self.form.followers], axis=0)
+        low, high = self.analysis.boxes[leader.symbol]
+        return bool(seen.any() and (leader.variables.integer & (low >= 0) & (high <= 1))[seen].all())
+
+    @cached_property
+    def multiplier_bounds(self) -> list[tuple[Array, Array] | None]:
+        """For each follower, bounds that some optimal multiplier meets. A leader who uses them may want another."""
+        leader, boxes = self.form.leader, self.analysis.boxes
+        return [
+            multiplier_bounds(level, boxes) if proof.convex and not any(map(leader.uses, (level.u, level.v))) else None
+            for level, proof in zip(self.form.followers, self.analysis.proofs, strict=True)
+        ]
 
     @cached_property
     def nonlinear_conditions(self) -> str | None:

@@ -63,6 +63,9 @@ class Verifier:
         """Whether every level's constraints hold."""
         return all(check.violation(point).is_tolerable for check in self._checks)
 
+    def leader_holds(self, point: Point) -> bool:
+        return self._checks[0].violation(point).is_tolerable
+
     def verify(self, point: Point, patience: float) -> Verification:
         """`patience` is the time that each global solve of a follower may take."""
         violations = [check.violation(point) for check in self._checks]

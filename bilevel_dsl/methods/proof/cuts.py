@@ -7,12 +7,11 @@ so no cut removes a bilevel feasible point.
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, lift, stack
+from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, common_step, lift, stack
 from bilevel_dsl.ir.intervals import Boxes, column_ranges, ranges, row_ranges
 from bilevel_dsl.ir.operations import needs_nonnegative
 from bilevel_dsl.ir.program import Constraints, Pairs, Variables
@@ -108,17 +107,7 @@ class Cutter:
         least = np.zeros(rows.size)
         for index, (start, stop) in enumerate(zip(tape.outputs.indptr, tape.outputs.indptr[1:], strict=False)):
             columns, weights = tape.outputs.indices[start:stop], tape.outputs.data[start:stop]
-            if whole[columns[columns > 0]].all() and (step := _common_step(weights[columns > 0])):
+            if whole[columns[columns > 0]].all() and (step := common_step(weights[columns > 0])):
                 offset = rows.constant[index]
                 least[index] = offset + step * (math.floor((1e-8 - offset) / step) + 1)
         return least - rows
-
-
-def _common_step(weights: Array) -> float:
-    """The largest number of which all are whole multiples, or zero if none is in sight."""
-    unit = np.abs(weights).min(initial=np.inf)
-    ratios = [Fraction(ratio).limit_denominator(10**5) for ratio in np.unique(np.abs(weights) / unit).tolist()]
-    parts = math.lcm(*(ratio.denominator for ratio in ratios))
-    multiples = weights / unit * min(parts, 10**7)
-    exact = len(weights) and parts <= 10**6 and np.allclose(multiples, np.round(multiples), rtol=1e-14, atol=0)
-    return float(unit / parts) if exact else 0.0

@@ -10,16 +10,16 @@ from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Symbol, add, join, stack
+from bilevel_dsl.ir.expression import Symbol, add, join
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, ranges
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import row_any
 from bilevel_dsl.methods.proof.cuts import Cut
-from bilevel_dsl.methods.tree import LINEAR
+from bilevel_dsl.methods.tree import LINEAR, linear_relaxation
 from bilevel_dsl.reformulations.mpec import kkt
-from bilevel_dsl.reformulations.parts import Block, assemble, continuous
+from bilevel_dsl.reformulations.parts import Block, assemble
 from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.workspace import Workspace
 
@@ -67,8 +67,7 @@ class Master:
         master = self.program()
         if not master.features <= LINEAR:
             return bool(ranges(self._objective, near_boxes(self.boxes))[0][0] == -math.inf)
-        sides = Constraints("sides", -stack(side for pair in master.pairs for side in (pair.left, pair.right)))
-        relaxation = continuous(replace(master, constraints=(*master.constraints, sides), pairs=()))
+        relaxation = linear_relaxation(master)
         answer = Solver(relaxation, "highs").solve(**deadline.settings)
         if answer.outcome == Outcome.SOLVED:
             self.relaxed_bound = answer.value, relaxation

@@ -1,22 +1,19 @@
 """Solves the master problem, proposes its points and its bound, cuts off the points that fail, and repeats."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.expression import Array, Point, lift
+from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.limits import FAR, HUGE
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposals, Step, no_obstacle
 from bilevel_dsl.methods.proof.master import Master
 from bilevel_dsl.methods.proof.rules import Rules
 from bilevel_dsl.methods.rays import find_ray
 from bilevel_dsl.methods.starts import optimise_on_face
-from bilevel_dsl.methods.tree import TOLERANCE, search_tree
-from bilevel_dsl.reformulations.parts import high_point
+from bilevel_dsl.methods.tree import TOLERANCE, search_tree, why_infeasible
 
 # A master that needs cuts is searched for this many nodes at first, and for so many times more when that gave none.
 _FIRST_NODES, _MORE_NODES = 200, 5
@@ -66,15 +63,6 @@ def _why_stuck(answer: Solution) -> str:
     if answer.bound == -math.inf:
         return "the relaxation is unbounded, so there is no bound"
     return "the gap stays open, since no cut removes the relaxation's point"
-
-
-def why_infeasible(context: Context) -> str:
-    program = replace(high_point(context.form.fixed), objective=lift(0.0))
-    answer = Solver(program, "scip").solve(tolerance=TOLERANCE, **context.deadline.within(10.0).settings)
-    return {
-        Outcome.INFEASIBLE: "the constraints of the levels conflict, even if the followers need not be optimal",
-        Outcome.SOLVED: "the constraints can all be met, but never with an optimal response of the followers",
-    }.get(answer.outcome, "no point is bilevel feasible")
 
 
 def _is_diverging(context: Context, master: Master, point: Point) -> bool:

@@ -1,0 +1,46 @@
+"""Picks the master problem, and searches its tree once."""
+
+import math
+
+import numpy as np
+
+from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.conditioning import lifted
+from bilevel_dsl.methods.branching.interdiction import Packing
+from bilevel_dsl.methods.branching.linking import Linking
+from bilevel_dsl.methods.branching.min_max import MinMax
+from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step
+from bilevel_dsl.methods.tree import is_bounded_below, search_tree, why_infeasible
+from bilevel_dsl.structure.record import Structure
+
+
+def _obstacle(structure: Structure) -> str | None:
+    model = structure.linear
+    if model is None:
+        return "it needs a linear model with independent followers"
+    is_countable = model.program.integer & np.isfinite(model.box[1] - model.box[0])
+    if not is_countable[model.is_linking].all():
+        return "the followers see a variable of the leader that is not a bounded integer"
+    return None
+
+
+def _run(context: Context) -> Proposals[None]:
+    model, weights = context.structure.linear, context.structure.opposing_weights
+    assert model is not None
+    packing = Packing.of(model)
+    rules: MinMax | Linking
+    if packing and weights is not None and weights.min() == weights.max() > 0 and model.is_linking.any():
+        rules = MinMax(context, model, packing, float(weights[0]))
+        program = rules.with_dominance()
+    else:
+        rules = Linking(context, model, packing)
+        program = rules.program
+    program = lifted(program, context.workspace.analysis.boxes)
+    if is_bounded_below(program, context.deadline):
+        answer = yield from search_tree(context, program, rules=rules)
+        if answer.outcome == Outcome.INFEASIBLE and answer.bound == math.inf:
+            yield Bound(math.inf, program, why_infeasible(context))
+        yield Step()
+
+
+BRANCHING = Method("branching", _obstacle, _run)

@@ -1,0 +1,72 @@
+"""Bounds on the multipliers of a follower that is a network flow problem.
+
+Rows with one variable are bounds on arcs, and the others are nodes. A vertex of the dual gives each multiplier the
+cost of a simple cycle, through one more node that closes the arcs with a single end. Each arc's cost is booked at one
+of its ends, and a cycle passes a node at most once, leaving by one arc and entering by another. So no cycle costs more
+than the sum, over the nodes, of the range of the costs booked there. Some optimal multiplier is a vertex.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.ir.calculus import gradient
+from bilevel_dsl.ir.expression import Array, join, stack
+from bilevel_dsl.ir.intervals import Boxes, ranges
+from bilevel_dsl.ir.tape import Tape, row_any, row_max
+
+
+def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
+    """Bounds on u and on the size of v that some optimal multiplier meets, at each x. None unless it is a network.
+
+    A convex follower has the multipliers of the linear one with its gradient for a cost, so curved costs do too.
+    """
+    y, tape = level.symbol, Tape(stack([level.g, level.equalities]))
+    curved = tape.column_degrees(tape.mask([y])) > 0
+    curved[: tape.first_term] = False
+    if level.cones or row_any(tape.outputs, curved).any():
+        return None
+    matrix = tape.slopes([y])
+    sizes, is_node = row_max(matrix, np.abs(matrix.data)), np.diff(matrix.indptr) > 1
+    nodes = _incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None])))
+    if nodes is None:
+        return None
+    longest = _longest_cycles(nodes, *ranges(gradient(level.objective, y), boxes))
+    bounds = row_max(matrix, longest[matrix.indices]) / np.where(sizes > 0, sizes, 1.0)
+    return bounds[: level.u.size], bounds[level.u.size :]
+
+
+def _incidence(matrix: sp.csc_array) -> sp.csc_array | None:
+    """The matrix with some rows negated so that each column has at most one 1 and one -1, if that can be done."""
+    count, ends = matrix.shape[0], np.diff(matrix.indptr)
+    if (np.abs(matrix.data) != 1).any() or (ends > 2).any():
+        return None
+    first = matrix.indptr[:-1][ends == 2]
+    tails, heads = matrix.indices[first], matrix.indices[first + 1]
+    differ = matrix.data[first] == matrix.data[first + 1]
+    # Each row appears twice, as it is and negated. A column ties the choices for its two rows together.
+    edges = join([tails, tails + count]), join([heads + count * differ, heads + count * ~differ])
+    labels = connected_components(sp.coo_array((np.ones(len(edges[0])), edges), shape=(2 * count,) * 2))[1]
+    if (labels[:count] == labels[count:]).any():
+        return None
+    return sp.csc_array(matrix.multiply(np.where(labels[:count] < labels[count:], 1.0, -1.0)[:, None]))
+
+
+def _longest_cycles(nodes: sp.csc_array, least: Array, most: Array) -> Array:
+    """For each arc, a bound on the cost of any simple cycle in its part of the network."""
+    count, ends = nodes.shape[0], np.diff(nodes.indptr)
+    longest, arcs = np.maximum(np.abs(least), np.abs(most)), np.flatnonzero(ends)
+    if not len(arcs):
+        return longest
+    parts, part = connected_components(abs(nodes) @ abs(nodes).T)
+    first, last = nodes.indptr[arcs], nodes.indptr[arcs + 1] - 1
+    tail = np.where(nodes.data[first] > 0, first, last)
+    is_open = ends[arcs] == 1
+    home = np.where(is_open, count + part[nodes.indices[first]], nodes.indices[tail])
+    sign = np.where(is_open, -nodes.data[first], 1.0)
+    high, low = np.zeros((2, count + parts))
+    np.maximum.at(high, home, np.where(sign > 0, most[arcs], -least[arcs]))
+    np.minimum.at(low, home, np.where(sign > 0, least[arcs], -most[arcs]))
+    longest[arcs] = np.bincount(join([part, np.arange(parts)]), high - low)[part[nodes.indices[first]]]
+    return longest
