@@ -10,7 +10,7 @@ import numpy as np
 import pyscipopt as scip
 
 from bilevel_dsl.ir import Request
-from bilevel_dsl.ir.lazy import Node, Row, Ruling
+from bilevel_dsl.ir.lazy import Node, Row
 
 _Result = scip.SCIP_RESULT
 
@@ -19,13 +19,19 @@ def include(model: Any, request: Request, variables: list[Any], guard: Callable[
     """Only what is valid beside unseen rows stays on. `guard` runs a callback, and keeps its error for later."""
     model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
     model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
-    model.setSeparating(scip.SCIP_PARAMSETTING.OFF)
     model.setParams({"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False, "conflict/enable": False})
-    model.setParams({"separating/maxrounds": 2, "separating/maxroundsroot": 50, "branching/pscost/priority": 10**6})
+    # SCIP's own cuts follow from the stated rows, so they hold too. They pay at the root only.
+    for name, frequency in model.getParams().items():
+        if name.startswith("separating/") and name.endswith("/freq") and frequency >= 0:
+            model.setParam(name, 0)
+    if not request.own_cuts:
+        model.setSeparating(scip.SCIP_PARAMSETTING.OFF)
+    model.setParams({"separating/maxrounds": 2, "separating/maxroundsroot": 20, "branching/pscost/priority": 10**6})
     for index in () if request.first_branches is None else np.flatnonzero(request.first_branches):
         model.chgVarBranchPriority(variables[index], 1)
     handler = _Handler(request, variables, guard)
-    priorities = {"enfopriority": -(10**7), "chckpriority": -(10**7), "sepafreq": 1}
+    # Before SCIP's own branching, so that a fractional node can be split too.
+    priorities = {"enfopriority": 1, "chckpriority": -(10**7), "sepafreq": 1}
     model.includeConshdlr(handler, "lazy", "", needscons=False, **priorities)
 
 
@@ -33,7 +39,6 @@ class _Handler(scip.Conshdlr):
     def __init__(self, request: Request, variables: list[Any], guard: Callable[[Callable[[], Any]], Any]) -> None:
         self._request, self._originals, self._guard = request, variables, guard
         self._variables: list[Any] = []
-        self._split: tuple[int, Ruling] | None = None
 
     def consinitsol(self, constraints: Any) -> None:
         self._variables = [self.model.getTransformedVar(variable) for variable in self._originals]
@@ -49,27 +54,30 @@ class _Handler(scip.Conshdlr):
         return {"result": _Result.INFEASIBLE}
 
     def conssepalp(self, *_: Any) -> dict[str, int]:
-        return {"result": self._guard(lambda: self._rule(is_integral=False)) or _Result.DIDNOTRUN}
+        return {"result": self._guard(lambda: self._rule(False, False)) or _Result.DIDNOTRUN}
 
     def consenfolp(self, *_: Any) -> dict[str, int]:
-        return {"result": self._guard(lambda: self._rule(is_integral=True)) or _Result.CUTOFF}
+        whole = self.model.getLPBranchCands()[3] == 0
+        return {"result": self._guard(lambda: self._rule(whole, True)) or _Result.CUTOFF}
 
     def consenfops(self, *_: Any) -> dict[str, int]:
         return {"result": _Result.SOLVELP}
 
-    def _rule(self, is_integral: bool) -> int:
+    def _rule(self, is_integral: bool, may_branch: bool) -> int:
         model, variables = self.model, self._variables
         point = np.array([variable.getLPSol() for variable in variables])
         bounds = np.array([v.getLbLocal() for v in variables]), np.array([v.getUbLocal() for v in variables])
         assert self._request.lazy is not None
-        ruling = self._request.lazy(Node(point, bounds, is_integral, model.getDepth()))
+        ruling = self._request.lazy(Node(point, bounds, is_integral, may_branch))
         cut_off = [self._add_cut(row) for row in ruling.cuts]
         if ruling.prune or any(cut_off):
             return _Result.CUTOFF
         if ruling.cuts:
             return _Result.SEPARATED
-        if not is_integral:
+        if not may_branch:
             return _Result.DIDNOTFIND
+        if ruling.branch is None and not ruling.children:
+            return _Result.FEASIBLE
         if ruling.branch is not None:
             model.branchVarVal(variables[ruling.branch], round(point[ruling.branch]))
         for rows in ruling.children:

@@ -243,6 +243,8 @@ def _configure(model: Any, request: Request) -> None:
             "numerics/dualfeastol": _TIGHTEST,
             "propagating/obbt/dualfeastol": _TIGHTEST,
             "constraints/nonlinear/tightenlpfeastol": False,
+            # SCIP's estimate of the tree's size can crash once it has split the tree into subtrees.
+            "estimation/ssg/nmaxsubtrees": 1,
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,

@@ -63,6 +63,8 @@ class Request:
     """For backends with the feature `lazy`: rules on each node. The solver then accepts no point itself."""
     first_branches: Array | None = None
     """Marks the variables to branch on before the others."""
+    own_cuts: bool = True
+    """Whether the solver's own cuts are likely to pay beside `lazy`."""
 
     @classmethod
     def of(cls, program: Program) -> "Request":

@@ -22,12 +22,13 @@ class Node:
     point: Array
     bounds: Box
     is_integral: bool
-    depth: int
+    may_branch: bool
 
 
 @dataclass(frozen=True)
 class Ruling:
     """What to do with a node. An integral one needs one of these; any other may be left to the solver.
+    `children` and `branch` count only if the node `may_branch`.
 
     `cuts` hold everywhere. `children` split the node, each by its own rows. `branch` names a variable to split on.
     """

@@ -17,7 +17,7 @@ from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Prop
 from bilevel_dsl.methods.starts import optimise_on_face
 from bilevel_dsl.structure.record import Structure
 
-# So many moves are drawn at once, and the first that is new and meets the leader's own rows is made.
+# So many moves are drawn at once, and those that meet the leader's own rows are tried in turn.
 _DRAWN = 64
 # This share of the moves ignores the guidance.
 _BLIND = 0.2
@@ -25,8 +25,6 @@ _BLIND = 0.2
 _TEMPERATURE = 0.15
 # Fruitless moves for each integer: after which the search goes elsewhere, and after which it ends.
 _RESTART, _PATIENCE = 10, 500
-# The other methods get a turn after this many fruitless moves for each integer, and then after twice as many.
-_BREAK = 3
 # Rows hold to this, and values that differ by this share are equal.
 _ROUNDING = 1e-9
 # The search ends when so many draws in a row bring nothing new.
@@ -54,17 +52,18 @@ class _Search:
         value = sum((lagrangian(level) for level in form.followers), leader.objective * 0.0)
         self._guide = Program("the guide", value, (Variables.of(x),), (Constraints("felt", felt),), (), (), given)
         self._values: dict[bytes, float] = {}
+        self._origin: Point = {}
+        self._neighbours: list[Array] = []
         self._losses: deque[float] = deque(maxlen=50)
 
     def run(self) -> Proposals[None]:
         context, size = self._context, len(self._integers)
-        current, value, known, fruitless, stale, next_break = context.form.origin(), math.inf, None, 0, 0, _BREAK * size
+        current, value, known, fruitless, stale = context.form.origin(), math.inf, None, 0, 0
         while fruitless < _PATIENCE * size and stale < _EXHAUSTED:
             best = context.best.incumbent
             if best and best is not known:
                 current, value, known, fruitless = best.point, best.value, best, 0
-            if context.turn_is_over() or fruitless >= next_break:
-                next_break = max(next_break, 2 * fruitless)
+            if context.turn_is_over():
                 yield Pause()
             fruitless += 1
             if fruitless % (_RESTART * size) == 0 or stale:
@@ -82,6 +81,16 @@ class _Search:
                 current, value = point, new
 
     def _move(self, point: Point) -> Array | None:
+        """A neighbour that has not been tried."""
+        for is_fresh in (point is not self._origin, True):
+            if is_fresh:
+                self._origin, self._neighbours = point, self._draw(point)
+            while self._neighbours:
+                if (moved := self._neighbours.pop()).tobytes() not in self._values:
+                    return moved
+        return None
+
+    def _draw(self, point: Point) -> list[Array]:
         """One integer moves by a step, or two do: one that the guide picks, and one that goes back towards zero."""
         random, x = self._random, point[self._x]
         z, columns = x[self._integers], np.arange(_DRAWN)
@@ -99,10 +108,7 @@ class _Search:
         moved = np.repeat(x[:, None], _DRAWN, axis=1)
         moved[self._integers] = np.clip(trials, self._low[:, None], self._high[:, None]) + 0.0
         excess = self._excess(moved)
-        for column in np.flatnonzero(excess <= max(excess.min(), _ROUNDING)):
-            if moved[:, column].tobytes() not in self._values:
-                return moved[:, column].copy()
-        return None
+        return list(moved.T[excess <= max(excess.min(), _ROUNDING)])
 
     def _excess(self, xs: Array) -> Array:
         """By how much each column breaks the rows that are the leader's alone."""

@@ -43,6 +43,7 @@ class Rules(Protocol):
     """Enforces what a relaxation leaves out. `unproved` is the least value that a pruned node may have held."""
 
     first_branches: Array
+    own_cuts: bool
     unproved: float
 
     def rule(self, node: Node, emit: Emit, deadline: Deadline) -> Ruling: ...
@@ -89,7 +90,8 @@ def search_tree(
         hints = {"cutoff": cutoff, "gap": slack, "progress": progress, "latest_cutoff": tighter}
         hints |= {"found": found} if propose else {}
         if rules:
-            hints |= {"lazy": partial(rules.rule, emit=emit, deadline=deadline), "first_branches": rules.first_branches}
+            hints |= {"lazy": partial(rules.rule, emit=emit, deadline=deadline)}
+            hints |= {"first_branches": rules.first_branches, "own_cuts": rules.own_cuts}
         try:
             return Solver(program, backend).solve(tolerance=TOLERANCE, **hints, **settings, **deadline.settings)
         except Unsolved:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bilevel_dsl.errors import OptionError
 from bilevel_dsl.methods.branching.method import BRANCHING
 from bilevel_dsl.methods.contract import Method
-from bilevel_dsl.methods.descent.method import DESCENT, FEW_VARIABLES
+from bilevel_dsl.methods.descent.method import DESCENT, FEW_VARIABLES, MIXED_DESCENT
 from bilevel_dsl.methods.duality import DUALITY
 from bilevel_dsl.methods.first_points import FIRST_POINTS
 from bilevel_dsl.methods.moves import MOVES
@@ -48,7 +48,7 @@ def _is_small(structure: Structure) -> bool:
 
 def _is_lifted(structure: Structure) -> bool:
     """Whether one program over all levels' variables is worth building."""
-    return not structure.has_unique_responses or structure.branching_size <= _LIFTED_SIZE
+    return structure.form.has_integers or not structure.has_unique_responses or structure.branching_size <= _LIFTED_SIZE
 
 
 def _is_worth_a_scan(structure: Structure) -> bool:
@@ -77,7 +77,7 @@ def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
 
 PLANS: dict[str, list[Stage]] = {
     "auto": [
-        Stage(FIRST_POINTS, lambda s: s.form.has_integers),
+        Stage(FIRST_POINTS, lambda s: s.form.has_integers and not _is_branched(s)),
         Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
         Stage(DESCENT, lambda s: not s.has_unique_responses and _is_worth_a_scan(s), share=10),
         Stage(SEARCH, lambda s: _is_lifted(s) or _has_many_valleys(s), share=4),
@@ -86,9 +86,11 @@ PLANS: dict[str, list[Stage]] = {
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
         *_proofs(4, lambda s: _is_lifted(s) and (_is_small(s) or not _is_searched(s))),
         *_proofs(1, lambda s: _is_lifted(s) and not _is_small(s) and _is_searched(s)),
-        Stage(MOVES),
+        Stage(MOVES, lambda s: s.form.has_integer_follower),
+        Stage(MOVES, lambda s: not s.form.has_integer_follower, share=4),
+        Stage(MIXED_DESCENT, lambda s: s.has_unique_responses, share=4),
     ],
-    "global": [Stage(FIRST_POINTS), *_proofs(1, lambda _: True)],
+    "global": [Stage(FIRST_POINTS, lambda s: not _is_branched(s)), *_proofs(1, lambda _: True)],
     "relaxation": [Stage(RELAXATION)],
     "descent": [Stage(DESCENT)],
     "direct": [Stage(DIRECT)],

@@ -11,10 +11,12 @@ from bilevel_dsl.verification.points import PROOF_SECONDS
 
 # A turn lasts this many seconds for each share, or this part of the time so far if that is longer.
 _TURN_SECONDS, _TURN_GROWTH = 0.2, 0.05
-# A stage that gained in its last turn gets this many times longer.
-_REWARD = 2.0
-# A gain is a point that is better by this share of the value, or a bound that closes this share of the gap.
-_BETTER_POINT, _BETTER_BOUND = 1e-4, 0.02
+# After a gain, a stage's next turn is this many times longer. After none, it is half the last, down to this part.
+_REWARD, _LEAST = 2.0, 0.25
+# A gain is a point that is better by this share of the value,
+_BETTER_POINT = 1e-4
+# or a bound that rises at such a pace that it would close the gap in this many times the time that is left.
+_PROSPECT = 2.0
 # A stage has stalled when it has spent this share of the time limit without a gain, or these seconds if there is none.
 _STALL_SHARE, _STALL_SECONDS = 0.5, 5.0
 # Without a time limit, no stage gets more than this, and while there is no point it gets all of it.
@@ -30,21 +32,20 @@ class _Player:
     def __init__(self, run: Run, stage: Stage) -> None:
         self._run, self.stage, self.proposals = run, stage, proposals(run, stage)
         self.seconds = self._idle = 0.0
-        self._gained = False
-        self._value, self._bound = math.inf, -math.inf  # As of the last gain.
+        self._boost, self._value = 1.0, math.inf  # The value is that of the last gain.
 
     def take_turn(self) -> str | None:
         """Returns why the stage has ended, if it has."""
         run, began = self._run, self._run.clock.elapsed
         if self.stage.is_last_resort and not self.stage.proves and run.claims.incumbent:
             return ""
-        length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * (_REWARD if self._gained else 1.0)
+        length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * self._boost
         run.clock.turn_ends = began + min(length, self._allowance() - self.seconds)
-        before = run.claims.incumbent.value if run.claims.incumbent else math.inf
-        ended = self._play()
-        self._gained = self._has_gained(before)
-        self.seconds += run.clock.elapsed - began
-        self._idle = 0.0 if self._gained else self._idle + run.clock.elapsed - began
+        before = run.claims.incumbent.value if run.claims.incumbent else math.inf, run.claims.bound
+        ended, seconds = self._play(), run.clock.elapsed - began
+        has_gained = self._has_gained(*before, seconds)
+        self._boost = _REWARD if has_gained else max(self._boost / 2, _LEAST)
+        self.seconds, self._idle = self.seconds + seconds, 0.0 if has_gained else self._idle + seconds
         return ended if ended is not None else self._stall()
 
     def _play(self) -> str | None:
@@ -60,15 +61,16 @@ class _Player:
                 break
         return None
 
-    def _has_gained(self, before: float) -> bool:
+    def _has_gained(self, value_before: float, bound_before: float, seconds: float) -> bool:
         claims = self._run.claims
         value = claims.incumbent.value if claims.incumbent else math.inf
-        better_point = value < before and value < self._value - _BETTER_POINT * claims.magnitude
-        gap = min(value - claims.bound, claims.magnitude)
-        better_bound = self.stage.proves and claims.bound > self._bound + _BETTER_BOUND * gap
-        self._value = value if better_point else self._value
-        self._bound = claims.bound if better_bound else self._bound
-        return better_point or better_bound
+        if value < min(value_before, self._value - _BETTER_POINT * claims.magnitude):
+            self._value = value
+            return True
+        if not claims.bound > bound_before:
+            return False
+        left = min(self._run.clock.searching.remaining, _MOST_SECONDS)
+        return (claims.bound - bound_before) * _PROSPECT * left > (value - claims.bound) * seconds
 
     def _allowance(self) -> float:
         """A method that the user named runs to its own end."""

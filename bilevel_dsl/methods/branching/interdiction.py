@@ -5,11 +5,13 @@ any packing r is still a packing, so for all x the follower gets at least the su
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.tape import row_max
 from bilevel_dsl.structure.linear import LinearModel
 
 # Data within this of a whole number, or of zero, are that.
@@ -69,9 +71,11 @@ class Packing:
 
     def maximal(self, packed: Array) -> Array:
         """Fills the room that is left with closed items. That costs nothing here, and tightens the cut elsewhere."""
-        packed, columns = packed.copy(), sp.csc_array(self.weights)
+        packed, columns = packed.copy(), self._columns
         room = self.capacities - self.weights @ packed
-        for item in np.argsort(-self.profits)[: (self.profits > 0).sum()]:
+        is_blocked = self.is_whole & (row_max(columns, columns.data - room[columns.indices]) > 0)
+        fitting = np.flatnonzero((self.profits > 0) & (packed < self.most) & ~is_blocked)
+        for item in fitting[np.argsort(-self.profits[fitting])]:
             own = slice(columns.indptr[item], columns.indptr[item + 1])
             rows, sizes = columns.indices[own], columns.data[own]
             more = min(self.most[item] - packed[item], (room[rows] / sizes).min(initial=np.inf))
@@ -80,6 +84,10 @@ class Packing:
                 packed[item] += more
                 room[rows] -= more * sizes
         return packed
+
+    @cached_property
+    def _columns(self) -> sp.csr_array:
+        return sp.csr_array(self.weights.T)
 
 
 class Knapsack:

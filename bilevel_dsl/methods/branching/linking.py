@@ -1,39 +1,36 @@
 """The tree over the high-point relaxation. It branches on the linking variables, which decide the response.
 
-At a whole point, the follower is solved, and then the leader's best tie with the linking variables as they are. That is
-the best point with those values, so a node in which they are all fixed is done.
+Any response r that is feasible throughout a node gives it the row f(y) <= f(r). Once the linking variables are fixed,
+the follower's own answer does, and what is left of the node is the leader's choice among the ties.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, stack
+from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.lazy import Node, Row, Ruling
-from bilevel_dsl.ir.program import Constraints, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.program import Variables
+from bilevel_dsl.ir.tape import keep_entries
 from bilevel_dsl.methods.branching.directions import Directions
 from bilevel_dsl.methods.branching.interdiction import Packing
 from bilevel_dsl.methods.contract import Candidate, Context
 from bilevel_dsl.methods.streaming import Emit
 from bilevel_dsl.methods.tree import Unsolved
-from bilevel_dsl.reformulations.parts import extended
 from bilevel_dsl.structure.linear import LinearModel
 
-# Of the sub-problems' rows, and of the follower's value in a tie.
+# A response meets a row within this.
 _ACCURACY = 1e-9
-# A cut must be violated by this to count.
-_VIOLATED = 1e-5
-
-
-@dataclass(frozen=True)
-class _Answer:
-    """For some values of the linking variables: the response, and the least value of the leader that is left open."""
-
-    response: Array | None
-    value: float
+# A new row must be violated by this share of its limit, or SCIP would take it for met.
+_VIOLATED = 1e-6
+# The follower is solved at a rounded point once in so many rulings, for the sake of good points.
+_ROUNDED_EVERY = 150
+# SCIP's own cuts pay on rows that are sparser than this. On dense ones they only slow each node.
+_SPARSE = 0.25
+# Responses are kept up to this many entries of their table.
+_TABLE = 200_000
 
 
 class Linking:
@@ -44,79 +41,100 @@ class Linking:
         variables = (Variables(b.symbol, lower[b.symbol], upper[b.symbol], b.integer) for b in program.variables)
         self.program = replace(program, variables=tuple(variables))
         self.first_branches, self.unproved = model.is_linking, np.inf
-        cost = stack(symbol.expression for symbol in program.symbols).dot(model.cost)
-        self._ties = Solver(extended(self.program, [Constraints("values", stack([cost, program.objective]))]), "highs")
-        self._directions = Directions(model, self.program.bounds)
-        self._answers: dict[bytes, _Answer] = {}
+        self.own_cuts = model.rows.nnz < _SPARSE * np.prod(model.rows.shape)
+        self._directions, self._calls = Directions(model, self.program.bounds), 0
+        self._linked = np.flatnonzero(np.diff(model.rows[:, self._linking].indptr))
+        self._on_links = model.rows[self._linked][:, self._linking]
+        self._rising = keep_entries(self._on_links, self._on_links.data > 0)
+        self._falling = keep_entries(self._on_links, self._on_links.data < 0)
+        self._solved: dict[bytes, Array | None] = {}
+        # For each response so far: the follower's cost, and the room that it leaves the linking variables in each row.
+        self._costs, self._rooms = np.zeros(0), np.zeros((0, len(self._linked)))
 
     def rule(self, node: Node, emit: Emit, deadline: Deadline) -> Ruling:
-        model, w = self._model, node.point
-        lower, upper = (side[self._linking] for side in node.bounds)
-        is_fixed = bool((lower == upper).all())
-        if not (node.is_integral or is_fixed):
+        w, (lower, upper) = node.point, (side[self._linking] for side in node.bounds)
+        if not node.may_branch:
             return Ruling()
+        links, is_fixed = np.round(w[self._linking]) + 0.0, bool((lower == upper).all())
+        self._calls += 1
+        if self._calls % _ROUNDED_EVERY == 0:
+            self._respond(links, w, emit, deadline)
+        most = self._rising @ np.minimum(upper, self._model.box[1][self._linking])
+        most += self._falling @ np.maximum(lower, self._model.box[0][self._linking])
+        if (known := self._better_response(most, w)) is not None:
+            return self._no_worse_than(self._costs[known])
         if not is_fixed and (children := self._directions.split(node)) is not None:
             return Ruling(prune=not children, children=children)
-        links = np.round(w[self._linking]) + 0.0
-        if (key := links.tobytes()) not in self._answers:
-            self._answers[key] = self._answer(links, w, emit, deadline)
-        answer = self._answers[key]
-        if is_fixed or model.leader_cost @ w >= answer.value - _ACCURACY * (1 + abs(model.leader_cost @ w)):
-            self.unproved = min(self.unproved, answer.value)
-            return Ruling(prune=True)
-        if answer.response is not None:
-            if cut := self._interdiction_cut(answer.response, w):
-                return Ruling(cuts=[cut])
-            if (children := self._directions.learn(node, answer.response)) is not None:
-                return Ruling(prune=not children, children=children)
-        return Ruling(branch=int(self._linking[self._most_telling(node, answer.response, lower < upper)]))
+        if not (node.is_integral or is_fixed):
+            return Ruling()
+        response = self._respond(links, w, emit, deadline)
+        if response is not None and not self._is_better(self._model.cost @ response, w):
+            if node.is_integral:
+                emit(Candidate(self._model.program.unpack(w), exact=True))
+                self.unproved = min(self.unproved, float(self._model.leader_cost @ w))
+            return Ruling(prune=node.is_integral)
+        if is_fixed:
+            return Ruling(prune=True) if response is None else self._no_worse_than(float(self._model.cost @ response))
+        if response is not None and (cut := self._interdiction_cut(response, w)):
+            return Ruling(cuts=[cut])
+        if response is not None and (children := self._directions.learn(node, response)) is not None:
+            return Ruling(prune=not children, children=children)
+        return Ruling(branch=int(self._linking[self._most_telling(node, response, lower < upper)]))
+
+    def _is_better(self, costs: Array | float, w: Array) -> Array:
+        return costs < self._model.cost @ w - _VIOLATED * np.maximum(np.abs(costs), 1.0)
+
+    def _better_response(self, activity: Array, w: Array) -> int | None:
+        """The best one so far that has room for this activity of the linking variables, if it beats the point's."""
+        better = np.flatnonzero(self._is_better(self._costs, w))
+        better = better[(self._rooms[better] >= activity - _ACCURACY).all(axis=1)]
+        return int(better[np.argmin(self._costs[better])]) if len(better) else None
+
+    def _no_worse_than(self, cost: float) -> Ruling:
+        indices = np.flatnonzero(self._model.cost)
+        return Ruling(children=[[Row(indices, self._model.cost[indices], cost)]])
 
     def _most_telling(self, node: Node, response: Array | None, is_free: Array) -> int:
         """The linking variable that can do most to make the response infeasible."""
-        model, w = self._model, node.point
         if response is None:
             return int(np.argmax(is_free))
-        slack = model.limits - model.rows @ np.where(model.is_follower, response, w)
-        entries = model.rows[:, self._linking].tocoo()
-        room = np.where(
-            entries.data > 0,
-            (node.bounds[1] - w)[self._linking[entries.col]],
-            (node.bounds[0] - w)[self._linking[entries.col]],
-        )
-        shares = np.minimum(entries.data * room / np.maximum(slack[entries.row], _VIOLATED), 1.0)
+        slack = (self._model.limits - self._model.rows @ response)[self._linked]
+        entries, (down, up) = self._on_links.tocoo(), ((side - node.point)[self._linking] for side in node.bounds)
+        reach = entries.data * np.where(entries.data > 0, up[entries.col], down[entries.col])
+        shares = np.minimum(reach / np.maximum(slack[entries.row], _VIOLATED), 1.0)
         return int(np.argmax(np.where(is_free, np.bincount(entries.col, shares, len(is_free)), -1.0)))
 
-    def _answer(self, links: Array, w: Array, emit: Emit, deadline: Deadline) -> _Answer:
-        context, model, w = self._context, self._model, w.copy()
+    def _respond(self, links: Array, w: Array, emit: Emit, deadline: Deadline) -> Array | None:
+        """The vector with these linking variables and the followers' response, or None if there is no response."""
+        context, model, key = self._context, self._model, links.tobytes()
+        if key in self._solved:
+            return self._solved[key]
+        w = w.copy()
         w[self._linking] = links
-        point = context.form.origin() | model.program.unpack(w)
+        point = context.followers.admissible(model.program.unpack(w))
+        point[context.form.leader.symbol][self._linking] = links
         for solver in context.followers.solvers:
             response = solver.solve(point, deadline)
-            if response.outcome == Outcome.INFEASIBLE and response.proved:
-                return _Answer(None, np.inf)
-            if response.point is None or not response.proved:
+            if not response.proved or response.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE):
                 raise Unsolved
+            if response.point is None:
+                return self._solved.setdefault(key, None)
             point |= response.point
-        responded = model.program.pack(point)
-        lower, upper = (side.copy() for side in self.program.bounds)
-        lower[self._linking] = upper[self._linking] = links
-        low, high = self._ties.program.row_bounds
-        limits = np.append(high[:-2], [model.cost @ responded, context.best.value])
-        tie = self._ties.solve(
-            bounds=(lower, upper), row_bounds=(low, limits), tolerance=_ACCURACY, **deadline.settings
+        w = self._solved[key] = model.program.pack(point)
+        room = (model.limits - model.rows @ (w * model.is_follower))[self._linked]
+        kept = max(_TABLE // max(len(room), 1), 1)
+        self._costs, self._rooms = (
+            np.append(self._costs, model.cost @ w)[-kept:],
+            np.vstack([self._rooms, room])[-kept:],
         )
-        if tie.outcome == Outcome.INFEASIBLE:
-            return _Answer(responded, np.inf)
-        if tie.outcome != Outcome.SOLVED or tie.point is None:
-            raise Unsolved
-        emit(Candidate(model.program.unpack(tie.point), exact=True))
-        return _Answer(responded, tie.value)
+        if model.leader_cost @ w < context.best.value and context.verifier.leader_holds(point):
+            emit(Candidate(point, exact=True))
+        return w
 
     def _interdiction_cut(self, response: Array, w: Array) -> Row | None:
         if self._packing is None:
             return None
         slopes, constant = self._packing.guarantee(self._packing.maximal(response[self._packing.items]), len(w))
         values = slopes + self._model.cost
-        return (
-            Row(np.flatnonzero(values), values[values != 0], -constant) if values @ w + constant > _VIOLATED else None
-        )
+        is_violated = values @ w + constant > _VIOLATED * max(abs(constant), 1.0)
+        return Row(np.flatnonzero(values), values[values != 0], -constant) if is_violated else None

@@ -6,10 +6,11 @@ import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Symbol, common_step, join
+from bilevel_dsl.ir.expression import Array, Symbol, common_step, join, stack
 from bilevel_dsl.ir.lazy import Node, Row, Ruling
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.branching.interdiction import Knapsack, Packing
 from bilevel_dsl.methods.contract import Candidate, Context
 from bilevel_dsl.methods.streaming import Emit
@@ -18,12 +19,16 @@ from bilevel_dsl.structure.linear import LinearModel
 
 # A cut must be violated by this share of the profit: at a fractional point to pay, and at a whole one to count.
 _WORTHWHILE, _VIOLATED = 1e-3, 1e-6
+# A node's point is rounded to an interdiction once in so many rulings.
+_ROUNDED_EVERY = 20
 # Items are compared in pairs only up to this many comparisons.
 _COMPARISONS = 1e6
 
 
 class MinMax:
     """The leader's objective is its own costs plus `weight` times the follower's profit."""
+
+    own_cuts = False
 
     def __init__(self, context: Context, model: LinearModel, packing: Packing, weight: float) -> None:
         self._context, self._model, self._packing, self._weight = context, model, packing, weight
@@ -42,17 +47,18 @@ class MinMax:
         variables = leader.variables, Variables.of(profit, 0.0, np.inf, step > 0)
         self.program = Program("the interdiction", objective, variables, leader.constraints)
         self.first_branches = join([model.is_linking[: self._size], np.zeros(1, dtype=bool)])
-        self.unproved = np.inf
+        self.unproved, self._leader, self._calls = np.inf, leader, 0
+        own = stack([leader.inequalities, leader.equalities, -leader.equalities])
+        self._rows, self._limits = Tape(own).slopes([leader.symbol]).toarray(), -own.constant
 
     def rule(self, node: Node, emit: Emit, deadline: Deadline) -> Ruling:
         packing, x = self._packing, node.point[: self._size]
-        is_whole = np.allclose(x[packing.switches], np.round(x[packing.switches]), rtol=0, atol=_VIOLATED)
-        openness = packing.openness(np.round(x) if is_whole else x)
-        packed = self._best_packing(packing.profits * openness, deadline) * (openness > 0)
-        profit, claimed = packing.profits * openness @ packed, self._unit * node.point[-1]
-        value = self._model.leader_cost[: self._size] @ x + self._weight * profit
-        if is_whole and value < self._context.best.value - _VIOLATED * (1 + abs(value)):
-            emit(Candidate(self._model.program.unpack(join([x, packed])), exact=True))
+        self._calls += 1
+        if self._calls % _ROUNDED_EVERY == 0 and (rounded := self._rounded(x)) is not None:
+            self._answer(rounded, emit, deadline, is_whole=True)
+        x = self._leader.variables.nearest(x) if node.is_integral else x
+        packed, profit, value = self._answer(x, emit, deadline, node.is_integral)
+        claimed = self._unit * node.point[-1]
         if profit - claimed > (_VIOLATED if node.is_integral else _WORTHWHILE) * max(profit, 1.0):
             slopes, constant = packing.guarantee(packing.maximal(packed), self._size)
             values = join([slopes, np.array([-self._unit])])
@@ -60,6 +66,29 @@ class MinMax:
         if node.is_integral:
             self.unproved = min(self.unproved, value - self._weight * max(profit - claimed, 0.0))
         return Ruling(prune=node.is_integral)
+
+    def _answer(self, x: Array, emit: Emit, deadline: Deadline, is_whole: bool) -> tuple[Array, float, float]:
+        """The best packing with each profit cut by x, its profit, and the leader's value."""
+        profits = self._packing.profits * self._packing.openness(x)
+        packed = self._best_packing(profits, deadline)
+        value = self._model.leader_cost[: self._size] @ x + self._weight * (profits @ packed)
+        if is_whole and value < self._context.best.value - _VIOLATED * (1 + abs(value)):
+            emit(Candidate(self._model.program.unpack(join([x, packed])), exact=True))
+        return packed, float(profits @ packed), float(value)
+
+    def _rounded(self, x: Array) -> Array | None:
+        """Opens every item that is not wholly closed, and then closes them, most closed first, while the rows hold."""
+        packing, rounded = self._packing, self._leader.variables.nearest(x)
+        openness = packing.openness(x)
+        items = np.flatnonzero((packing.closing >= 0) & (openness > _VIOLATED))
+        rounded[packing.switches[items]] = 1 - packing.closing[items]
+        slack = self._limits - self._rows @ rounded
+        for item in items[np.lexsort((-packing.profits[items], openness[items]))]:
+            switch, closing = packing.switches[item], packing.closing[item]
+            left = slack - self._rows[:, switch] * (closing - rounded[switch])
+            if (left >= np.minimum(slack, 0.0)).all():
+                rounded[switch], slack = closing, left
+        return rounded if (slack >= 0).all() else None
 
     def _best_packing(self, profits: Array, deadline: Deadline) -> Array:
         if self._knapsack:

@@ -23,13 +23,43 @@ FEW_VARIABLES, _POINTS_EACH = 4, 8
 _FRUITLESS_STARTS, _GAIN = 3, 1e-5
 # With more variables, a new start lies at about this distance from the best point, in each coordinate.
 _JUMP = 1.0
+# With integers, so many turns are spent waiting for another method to change them.
+_WAITED_TURNS = 200
 
 
 def _obstacle(structure: Structure) -> str | None:
+    return needs_continuous(structure) or _nonconvex(structure)
+
+
+def _mixed_obstacle(structure: Structure) -> str | None:
+    leader = structure.form.leader
+    count = leader.variables.integer.sum()
+    return _nonconvex(structure) if 0 < count < leader.visible else "the leader's variables are all of one kind"
+
+
+def _nonconvex(structure: Structure) -> str | None:
     for level, proof in zip(structure.form.followers, structure.analysis.proofs, strict=True):
         if not proof.convex:
-            return needs_continuous(structure) or f"the {level.name} is not proved convex, so its response may jump"
-    return needs_continuous(structure)
+            return f"the {level.name} is not proved convex, so its response may jump"
+    return None
+
+
+def _run_mixed(context: Context) -> Proposals[None]:
+    """Descends in the continuous variables, whenever the best point has other integers than before."""
+    leader, done = context.form.leader, set()
+
+    def work(emit: Emit, deadline: Deadline) -> None:
+        stepper = Stepper(context, emit, deadline, x)
+        _refine(stepper, stepper.trial(stepper.coordinates.of(x[: leader.visible])))
+
+    for _ in range(_WAITED_TURNS):
+        while context.best.incumbent:
+            x = context.best.incumbent.point[leader.symbol]
+            if (key := x[leader.variables.integer].tobytes()) in done:
+                break
+            done.add(key)
+            yield from streamed(context, work)
+        yield Pause()
 
 
 def _run(context: Context) -> Proposals[str | None]:
@@ -38,7 +68,7 @@ def _run(context: Context) -> Proposals[str | None]:
 
 
 def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> str | None:
-    stepper, leader = Stepper(context, emit, deadline), context.form.leader
+    stepper, leader = Stepper(context, emit, deadline, start[context.form.leader.symbol]), context.form.leader
     coordinates = stepper.coordinates
     first = stepper.trial(coordinates.of(start[leader.symbol][: leader.visible]))
     if first.evaluation is None and (moved := nearest_feasible(context, start)):
@@ -106,3 +136,4 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
 
 
 DESCENT = Method("descent", _obstacle, _run)
+MIXED_DESCENT = Method("descent", _mixed_obstacle, _run_mixed)

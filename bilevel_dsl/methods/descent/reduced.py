@@ -24,11 +24,15 @@ class Evaluation:
 class ReducedProblem:
     """Rows that hold on all of the leader's box are left out. Its helpers follow their atoms."""
 
-    def __init__(self, followers: Followers, workers: int = 1) -> None:
+    def __init__(self, followers: Followers, workers: int = 1, held: Array | None = None) -> None:
+        """The leader's integers keep the values that they have in `held`."""
         form, boxes = followers.workspace.form, followers.workspace.analysis.boxes
         self._form, self._leader, self._responses = form, form.leader, ResponseMap(followers, workers)
         leader = form.leader
-        self.box = boxes[leader.symbol][0][: leader.visible], boxes[leader.symbol][1][: leader.visible]
+        low, high = (
+            side if held is None else np.where(leader.variables.integer, held, side) for side in boxes[leader.symbol]
+        )
+        self.box = low[: leader.visible], high[: leader.visible]
         rows = [leader.inequalities[: leader.written]]
         for cones in leader.cones[: leader.written_cones]:
             rows += [cones.gauge_rows()]

@@ -43,9 +43,9 @@ class Trial:
 
 
 class Stepper:
-    def __init__(self, context: Context, emit: Emit, deadline: Deadline) -> None:
+    def __init__(self, context: Context, emit: Emit, deadline: Deadline, held: Array) -> None:
         self._context, self._emit, self._deadline = context, emit, deadline
-        self._problem = ReducedProblem(context.followers, context.options.workers)
+        self._problem = ReducedProblem(context.followers, context.options.workers, held)
         self.coordinates = Coordinates(self._problem.box)
         self.is_constrained = self._problem.inequality_count + self._problem.equality_count > 0
         self.best = self._last = Trial(np.full(len(self._problem.box[0]), np.nan), math.inf, None)
