@@ -245,6 +245,9 @@ def _configure(model: Any, request: Request) -> None:
             "constraints/nonlinear/tightenlpfeastol": False,
             # SCIP's estimate of the tree's size can crash once it has split the tree into subtrees.
             "estimation/ssg/nmaxsubtrees": 1,
+            # On thousands of pairs, these take seconds and gigabytes, and cannot be interrupted.
+            "constraints/SOS1/maxsosadjacency": 0,
+            "constraints/SOS1/maxtightenbds": 0,
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,

@@ -9,7 +9,7 @@ from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, lift, stack
-from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
 from bilevel_dsl.ir.tape import Tape, substitute
 
@@ -32,6 +32,15 @@ def extended(program: Program, blocks: Sequence[Block]) -> Program:
     """The program with more blocks, each after those of its kind."""
     own: list[Block] = [*program.variables, *program.constraints, *program.cones, *program.pairs]
     return assemble(program.name, program.objective, [*own, *blocks], dict(program.parameters))
+
+
+def bounded(program: Program, boxes: Boxes) -> Program:
+    """The program with its variables held to these boxes too."""
+    sides = ((block, boxes.get(block.symbol, (-np.inf, np.inf))) for block in program.variables)
+    variables = (
+        replace(b, lower=np.maximum(b.lower, low), upper=np.minimum(b.upper, high)) for b, (low, high) in sides
+    )
+    return replace(program, variables=tuple(variables))
 
 
 def feasibility(form: StandardForm) -> list[Block]:

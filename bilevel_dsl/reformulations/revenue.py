@@ -1,78 +1,84 @@
-"""Trades the products of prices and quantities in the leader's objective for the followers' dual values.
+"""Trades the products of prices and quantities in the leader's objective for terms that are linear or convex.
 
-Take a follower with a quadratic objective and constraints that are affine in y. Where it is stationary,
+Wherever a follower with affine constraints meets its KKT conditions, these all vanish:
 
-    -u'g(x, y) = y' grad_y f(x, y) - u'g(x, 0) - v'h(x, 0).
+    y_j (grad_y L)_j,        v_k h_k,        -u_i g_i.
 
-The left side is its duality gap: zero where it is optimal, and never negative. The right side holds the same products
-as the leader's revenue. So adding a multiple of it leaves the objective as it is at every bilevel feasible point,
-only raises it elsewhere, and may cancel every term that is not convex.
+They hold the same products as a revenue does: a toll times a flow, or a nodal price times the firm's own output. So
+adding multiples of them leaves the objective as it is at every bilevel feasible point, and may cancel each product that
+is not convex. An LP finds the multiples. Those of the last kind are not negative, so that they only raise the objective
+where complementarity is relaxed. With all multiples alike, the sum is the follower's duality gap.
 """
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
+from scipy.optimize import linprog
 
 from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Expression, Symbol, lift, stack
+from bilevel_dsl.ir.expression import Array, Expression, join, lift, stack
 from bilevel_dsl.ir.limits import FAR
-from bilevel_dsl.ir.program import Matrices, Program, Variables
-from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.ir.quadratic import Quadratic, multiplied_out
+from bilevel_dsl.reformulations.mpec import stationarity
 
 # What is left of a cancellation below this share of its terms is zero.
-_ROUNDING = 1e-11
-# Stands in for a far limit, and is still large enough to keep the row's multiplier at zero.
+_ROUNDING = 1e-10
+# Stands in for a far limit. That changes nothing while the row is idle, and never raises the objective.
 _NEAR = 1e3
 
 
 def convex_objective(form: StandardForm) -> Expression:
     """The leader's objective, in an equivalent convex form if it needs one and has one. `form` has no parameters."""
     objective = form.leader.objective
-    levels = [level for level in form.followers if level.is_polyhedral and not level.variables.integer.any()]
+    levels = [level for level in form.followers if _has_identities(level)]
     symbols = [*(level.symbol for level in form.levels), *(s for level in levels for s in (level.u, level.v))]
-    if (
-        not levels
-        or not _is_quadratic(objective)
-        or any(form.leader.uses(s) for s in set(form.multipliers) - set(symbols))
-    ):
+    own = multiplied_out(objective, symbols) if levels else None
+    if own is None or is_semidefinite(_hessian(own, own.products.toarray()[0])):
         return objective
-    own = _expansion(objective, symbols)
-    gaps = [] if is_semidefinite(own.hessian) else list(filter(_is_quadratic, map(_gap, levels)))
-    if not gaps:
+    free = stack(
+        stack([f.symbol.expression * stationarity(f).expression, f.v.expression * f.equalities]) for f in levels
+    )
+    signed = stack(-level.u.expression * _near(level.g) for level in levels)
+    terms = multiplied_out(stack([objective, free, signed]), symbols)
+    is_curved = join([np.zeros(form.leader.symbol.size), *(level.curved for level in form.followers)]) > 0
+    weights = None if terms is None else _cancelling(terms, free.size, np.pad(is_curved, (0, own.linear.shape[1])))
+    if terms is None or weights is None:
         return objective
-    products = sp.coo_array(sp.triu(own.hessian, 1))
-    products.eliminate_zeros()
-    if not products.nnz:
-        return objective
-    parts = [_expansion(gap, symbols) for gap in gaps]
-    shared = sp.vstack([sp.csr_array(part.hessian[products.coords][None]) for part in parts]).T
-    weights = lsqr(shared, -products.data, atol=0, btol=0, conlim=0)[0]
-    hessian, cost, constant, size = own.hessian, own.cost, own.constant, abs(own.hessian)
-    for weight, part in zip(np.maximum(weights, 0.0), parts, strict=True):
-        hessian, size = hessian + weight * part.hessian, size + weight * abs(part.hessian)
-        cost, constant = cost + weight * part.cost, constant + weight * part.constant
-    hessian = sp.csr_array(hessian.multiply(abs(hessian) > _ROUNDING * size))
-    hessian.eliminate_zeros()
+    hessian = _hessian(terms, _combined(terms.products, weights))
     if not is_semidefinite(hessian):
         return objective
     w, curved = stack(symbol.expression for symbol in symbols), np.flatnonzero(np.diff(hessian.indptr))
     quadratic = w[curved].dot(w.transform(hessian[curved] / 2)) if len(curved) else lift(0.0)
-    return quadratic + w.dot(cost) + constant
+    return quadratic + w.dot(_combined(terms.linear, weights)) + float(terms.constant @ weights)
 
 
-def _gap(level: Level) -> Expression:
-    """The limit of a far row is brought nearer. That changes nothing while it is idle, and never raises the gap."""
-    y, limits = level.symbol, level.g.constant
-    g = level.g - np.where(limits < -FAR, limits, 0.0) - _NEAR * (limits < -FAR)
-    weighted = level.u.expression.dot(g) + level.v.expression.dot(level.equalities)
-    return y.expression.dot(gradient(level.objective, y)) - Tape(weighted).substitute({y: np.zeros(y.size)})
+def _has_identities(level: Level) -> bool:
+    is_quadratic = (level.tape.total_degrees() <= join([np.array([2]), np.ones(len(level.degrees) - 1)])).all()
+    return bool(is_quadratic and not level.cones and not level.variables.integer.any())
 
 
-def _is_quadratic(expression: Expression) -> bool:
-    return bool(Tape(expression).total_degrees()[0] == 2)
+def _near(g: Expression) -> Expression:
+    return g - np.where(g.constant < -FAR, g.constant + _NEAR, 0.0)
 
 
-def _expansion(expression: Expression, symbols: list[Symbol]) -> Matrices:
-    return Program("an expansion", expression, tuple(map(Variables.of, symbols))).matrices()
+def _cancelling(terms: Quadratic, free: int, is_curved: Array) -> Array | None:
+    """A weight for each row, that of the objective being one. Products within a follower's curvature may stay."""
+    products = sp.csr_array(terms.products.T)
+    is_touched = np.diff(products[:, 1:].indptr) > 0
+    products = products[is_touched & ~(is_curved[terms.left] & is_curved[terms.right])]
+    is_signed = np.arange(products.shape[1] - 1) >= free
+    bounds = np.column_stack([np.where(is_signed, 0.0, -np.inf), np.full(len(is_signed), np.inf)])
+    answer = linprog(1.0 * is_signed, A_eq=products[:, 1:], b_eq=-products[:, [0]].toarray(), bounds=bounds)
+    return np.append(1.0, answer.x) if answer.status == 0 else None
+
+
+def _combined(rows: sp.csr_array, weights: Array) -> Array:
+    total = weights @ rows
+    return np.where(np.abs(total) > _ROUNDING * (np.abs(weights) @ abs(rows)), total, 0.0)
+
+
+def _hessian(terms: Quadratic, coefficients: Array) -> sp.csr_array:
+    upper = sp.csr_array((coefficients, (terms.left, terms.right)), shape=(terms.linear.shape[1],) * 2)
+    hessian = sp.csr_array(upper + upper.T)
+    hessian.eliminate_zeros()
+    return hessian

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bilevel_dsl.errors import OptionError
 from bilevel_dsl.methods.branching.method import BRANCHING
+from bilevel_dsl.methods.complementarity.method import COMPLEMENTARITY
 from bilevel_dsl.methods.contract import Method
 from bilevel_dsl.methods.descent.method import DESCENT, FEW_VARIABLES, MIXED_DESCENT
 from bilevel_dsl.methods.duality import DUALITY
@@ -13,6 +14,7 @@ from bilevel_dsl.methods.moves import MOVES
 from bilevel_dsl.methods.proof.method import GLOBAL
 from bilevel_dsl.methods.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.methods.search.method import SEARCH
+from bilevel_dsl.methods.vertices.method import VERTICES
 from bilevel_dsl.structure.record import Structure
 
 # With no more complementarity pairs than this, a proof is likely enough to get a full share of the time.
@@ -42,8 +44,9 @@ def _is_searched(structure: Structure) -> bool:
     return SEARCH.obstacle(structure) is None
 
 
-def _is_small(structure: Structure) -> bool:
-    return structure.pair_count <= _PROVABLE_PAIRS
+def _is_promising(structure: Structure) -> bool:
+    """Whether a proof deserves as much time as the search: the model is small, or made of small followers or blocks."""
+    return not _is_searched(structure) or structure.pair_count <= _PROVABLE_PAIRS or structure.block_count > 1
 
 
 def _is_lifted(structure: Structure) -> bool:
@@ -64,15 +67,25 @@ def _has_many_valleys(structure: Structure) -> bool:
 
 
 def _is_branched(structure: Structure) -> bool:
-    return structure.form.has_integer_follower and BRANCHING.obstacle(structure) is None
+    return _first_proof(structure) is BRANCHING
+
+
+def _first_proof(structure: Structure) -> Method | None:
+    """The most special method that applies. The general one takes over if that ends without a proof."""
+    is_opposed_packing = (
+        structure.opposing_weights is not None and BRANCHING.obstacle(structure) is None and structure.packing
+    )
+    preferred = [DUALITY] * (structure.opposing_weights is not None and not is_opposed_packing) + [VERTICES]
+    preferred += [BRANCHING] * bool(structure.form.has_integer_follower or is_opposed_packing)
+    return next((m for m in (*preferred, DUALITY, COMPLEMENTARITY) if m.obstacle(structure) is None), None)
 
 
 def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
-    return [
-        Stage(BRANCHING, lambda s: when(s) and _is_branched(s), share, proves=True),
-        Stage(DUALITY, when, share, proves=True),
-        Stage(GLOBAL, when, share, proves=True, is_last_resort=True),
-    ]
+    def stage(method: Method) -> Stage:
+        return Stage(method, lambda s: when(s) and _first_proof(s) is method, share, proves=True)
+
+    special = map(stage, (VERTICES, BRANCHING, DUALITY, COMPLEMENTARITY))
+    return [*special, Stage(GLOBAL, when, share, proves=True, is_last_resort=True)]
 
 
 PLANS: dict[str, list[Stage]] = {
@@ -81,11 +94,11 @@ PLANS: dict[str, list[Stage]] = {
         Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
         Stage(DESCENT, lambda s: not s.has_unique_responses and _is_worth_a_scan(s), share=10),
         Stage(SEARCH, lambda s: _is_lifted(s) or _has_many_valleys(s), share=4),
-        Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_objective),
+        Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_equivalent),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
-        *_proofs(4, lambda s: _is_lifted(s) and (_is_small(s) or not _is_searched(s))),
-        *_proofs(1, lambda s: _is_lifted(s) and not _is_small(s) and _is_searched(s)),
+        *_proofs(4, lambda s: _is_lifted(s) and _is_promising(s)),
+        *_proofs(1, lambda s: _is_lifted(s) and not _is_promising(s)),
         Stage(MOVES, lambda s: s.form.has_integer_follower),
         Stage(MOVES, lambda s: not s.form.has_integer_follower, share=4),
         Stage(MIXED_DESCENT, lambda s: s.has_unique_responses, share=4),

@@ -4,6 +4,9 @@ Rows with one variable are bounds on arcs, and the others are nodes. A vertex of
 cost of a simple cycle, through one more node that closes the arcs with a single end. Each arc's cost is booked at one
 of its ends, and a cycle passes a node at most once, leaving by one arc and entering by another. So no cycle costs more
 than the sum, over the nodes, of the range of the costs booked there. Some optimal multiplier is a vertex.
+
+Where instead the variables are the nodes, as the times of a project are, the multipliers are flows that the costs
+supply, and none exceeds their total.
 """
 
 import numpy as np
@@ -29,15 +32,19 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
         return None
     matrix = tape.slopes([y])
     sizes, is_node = row_max(matrix, np.abs(matrix.data)), np.diff(matrix.indptr) > 1
-    nodes = _incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None])))
-    if nodes is None:
+    nodes = incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None])))
+    least, most = ranges(gradient(level.objective, y), boxes)
+    if nodes is not None:
+        longest = _longest_cycles(nodes, least, most)
+    elif incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None]).T)) is not None:
+        longest = np.full(y.size, np.maximum(np.abs(least), np.abs(most)).sum())
+    else:
         return None
-    longest = _longest_cycles(nodes, *ranges(gradient(level.objective, y), boxes))
     bounds = row_max(matrix, longest[matrix.indices]) / np.where(sizes > 0, sizes, 1.0)
     return bounds[: level.u.size], bounds[level.u.size :]
 
 
-def _incidence(matrix: sp.csc_array) -> sp.csc_array | None:
+def incidence(matrix: sp.csc_array) -> sp.csc_array | None:
     """The matrix with some rows negated so that each column has at most one 1 and one -1, if that can be done."""
     count, ends = matrix.shape[0], np.diff(matrix.indptr)
     if (np.abs(matrix.data) != 1).any() or (ends > 2).any():

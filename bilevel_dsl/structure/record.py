@@ -9,12 +9,16 @@ import numpy as np
 from bilevel_dsl.certify.certificate import Analysis
 from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.expression import Array, Expression
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.reformulations.mpec import stationarity
+from bilevel_dsl.reformulations.revenue import convex_objective
+from bilevel_dsl.structure.blocks import follower_blocks
 from bilevel_dsl.structure.linear import LinearModel
 from bilevel_dsl.structure.network import multiplier_bounds
 from bilevel_dsl.structure.opposition import opposing_weights
+from bilevel_dsl.structure.packing import Packing
+from bilevel_dsl.structure.vertices import Choice, Flow, classify
 
 
 class Kind(StrEnum):
@@ -63,11 +67,6 @@ class Structure:
         return self.pair_count + sum(level.tape.width - level.tape.first_term for level in self.form.levels)
 
     @cached_property
-    def has_linear_objective(self) -> bool:
-        """Whether the leader has."""
-        return bool(self.form.leader.tape.total_degrees()[0] <= 1)
-
-    @cached_property
     def has_unique_responses(self) -> bool:
         """Whether each follower is convex, and curved in most of the variables that the leader sees.
 
@@ -82,6 +81,29 @@ class Structure:
     def opposing_weights(self) -> Array | None:
         """If the leader only opposes the followers, the weight that it puts on each one's objective."""
         return opposing_weights(self.form)
+
+    @cached_property
+    def convex_objective(self) -> Expression:
+        """The leader's, with revenue made convex by duality where that can be done."""
+        return convex_objective(self.form)
+
+    @cached_property
+    def has_linear_equivalent(self) -> bool:
+        return bool(Tape(self.convex_objective).total_degrees()[0] <= 1)
+
+    @cached_property
+    def vertex_kinds(self) -> list[Choice | Flow | None]:
+        """Which followers pick from simplices, and which take a path."""
+        return [classify(level, self.form.leader.variables, self.analysis.boxes) for level in self.form.followers]
+
+    @cached_property
+    def block_count(self) -> int:
+        """Of the followers' independent parts with several variables. It needs their gradients to be affine."""
+        return sum(int((np.bincount(follower_blocks(level).of_variable) > 1).sum()) for level in self.form.followers)
+
+    @cached_property
+    def packing(self) -> Packing | None:
+        return Packing.of(self.linear) if self.linear else None
 
     @cached_property
     def linear(self) -> LinearModel | None:

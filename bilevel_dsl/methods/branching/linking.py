@@ -15,11 +15,11 @@ from bilevel_dsl.ir.lazy import Node, Row, Ruling
 from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.ir.tape import keep_entries
 from bilevel_dsl.methods.branching.directions import Directions
-from bilevel_dsl.methods.branching.interdiction import Packing
 from bilevel_dsl.methods.contract import Candidate, Context
 from bilevel_dsl.methods.streaming import Emit
 from bilevel_dsl.methods.tree import Unsolved
 from bilevel_dsl.structure.linear import LinearModel
+from bilevel_dsl.structure.packing import Packing
 
 # A response meets a row within this.
 _ACCURACY = 1e-9

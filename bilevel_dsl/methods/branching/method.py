@@ -6,7 +6,6 @@ import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted
-from bilevel_dsl.methods.branching.interdiction import Packing
 from bilevel_dsl.methods.branching.linking import Linking
 from bilevel_dsl.methods.branching.min_max import MinMax
 from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step
@@ -27,7 +26,7 @@ def _obstacle(structure: Structure) -> str | None:
 def _run(context: Context) -> Proposals[None]:
     model, weights = context.structure.linear, context.structure.opposing_weights
     assert model is not None
-    packing = Packing.of(model)
+    packing = context.structure.packing
     rules: MinMax | Linking
     if packing and weights is not None and weights.min() == weights.max() > 0 and model.is_linking.any():
         rules = MinMax(context, model, packing, float(weights[0]))

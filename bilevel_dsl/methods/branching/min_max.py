@@ -11,11 +11,11 @@ from bilevel_dsl.ir.lazy import Node, Row, Ruling
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods.branching.interdiction import Knapsack, Packing
 from bilevel_dsl.methods.contract import Candidate, Context
 from bilevel_dsl.methods.streaming import Emit
 from bilevel_dsl.methods.tree import Unsolved
 from bilevel_dsl.structure.linear import LinearModel
+from bilevel_dsl.structure.packing import Knapsack, Packing
 
 # A cut must be violated by this share of the profit: at a fractional point to pay, and at a whole one to count.
 _WORTHWHILE, _VIOLATED = 1e-3, 1e-6

@@ -20,7 +20,6 @@ from bilevel_dsl.methods.proof.cuts import Cut
 from bilevel_dsl.methods.tree import LINEAR, linear_relaxation
 from bilevel_dsl.reformulations.mpec import kkt
 from bilevel_dsl.reformulations.parts import Block, assemble
-from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.workspace import Workspace
 
 # The floor lies this many times the incumbent's size below it, or here while there is no incumbent.
@@ -34,7 +33,7 @@ class Master:
 
     def __init__(self, workspace: Workspace, deadline: Deadline) -> None:
         form, self.boxes = workspace.form.fixed, workspace.analysis.boxes
-        self._blocks, self._objective = _blocks(form, self.boxes), convex_objective(form)
+        self._blocks, self._objective = _blocks(form, self.boxes), workspace.structure.convex_objective
         self.is_exact, self.cut_count = _is_exact(form, workspace.analysis), 0
         self.relaxed_bound: tuple[float, Program] | None = None
         """The value of the linear relaxation, and that program."""

@@ -13,7 +13,6 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.methods.contract import Context
 from bilevel_dsl.methods.search.polyhedron import LocalOptimum, Perturbation, Polyhedron
 from bilevel_dsl.reformulations.face import face_program
-from bilevel_dsl.reformulations.revenue import convex_objective
 
 _STEPS, _FADE, _SWITCHES = 40, 0.8, 30
 
@@ -21,7 +20,9 @@ _STEPS, _FADE, _SWITCHES = 40, 0.8, 30
 class Joint:
     def __init__(self, context: Context) -> None:
         form = context.form.fixed
-        self.polyhedron = Polyhedron(context, replace(face_program(form, ()), objective=convex_objective(form)))
+        self.polyhedron = Polyhedron(
+            context, replace(face_program(form, ()), objective=context.structure.convex_objective)
+        )
         self._places = self.polyhedron.faces.multipliers
 
     def first(self, point: Point) -> tuple[Array, Array] | None:

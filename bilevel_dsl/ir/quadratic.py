@@ -1,0 +1,59 @@
+"""Quadratic expressions multiplied out, so that equal products can be found, cancelled or replaced."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import Array, Expression, Symbol, join
+from bilevel_dsl.ir.tape import Tape, row_any
+
+# An expansion into more products than this is not attempted.
+_MOST_PRODUCTS = 3e6
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The rows `products @ (w[left] * w[right]) + linear @ w + constant`, with each product once and left <= right."""
+
+    products: sp.csr_array
+    left: Array
+    right: Array
+    linear: sp.csr_array
+    constant: Array
+
+
+def multiplied_out(expression: Expression, symbols: Sequence[Symbol]) -> Quadratic | None:
+    """Over w, the symbols one after another. None unless the expression is a quadratic in them of moderate size."""
+    tape, size = Tape(expression), 1 + sum(symbol.size for symbol in symbols)
+    starts = dict(zip(symbols, np.cumsum([1, *(symbol.size for symbol in symbols)]), strict=False))
+    used = tape.feeding(tape.outputs.indices)
+    if tape.total_degrees().max(initial=0) > 2 or any(
+        s not in starts and used[own].any() for s, own in tape.symbols.items()
+    ):
+        return None
+    # Entry 0 is the number one, so that linear terms and constants are products too.
+    place = join([np.zeros(1), *(starts.get(s, 0) + np.arange(s.size) for s in tape.symbols)]).astype(np.int64)
+    leaves = np.flatnonzero(used[: tape.first_term])
+    columns, keys, weights = [leaves], [place[leaves]], [np.ones(len(leaves))]
+    for layer in tape.layers:
+        a, b = layer.arguments[0], layer.arguments[-1]
+        counts = np.diff(a.indptr).astype(np.int64) * np.diff(b.indptr)
+        is_nested = any(row_any(rows, np.arange(tape.width) >= tape.first_term).any() for rows in (a, b))
+        if is_nested or counts.sum() > _MOST_PRODUCTS:
+            return None
+        term = np.repeat(np.arange(len(counts)), counts)
+        i, j = np.divmod(np.arange(len(term)) - np.repeat(np.cumsum(counts) - counts, counts), np.diff(b.indptr)[term])
+        i, j = i + a.indptr[term], j + b.indptr[term]
+        first, second = place[a.indices[i]], place[b.indices[j]]
+        columns.append(layer.start + term)
+        keys.append(np.minimum(first, second) * size + np.maximum(first, second))
+        weights.append(a.data[i] * b.data[j])
+    distinct, which = np.unique(join([np.arange(size), *keys]), return_inverse=True)
+    rows = tape.outputs @ sp.csr_array(
+        (join(weights), (join(columns), which[size:])), shape=(tape.width, len(distinct))
+    )
+    present = size + np.unique(rows[:, size:].indices)
+    left, right = np.divmod(distinct[present], size)
+    return Quadratic(rows[:, present], left - 1, right - 1, rows[:, 1:size], rows[:, [0]].toarray().ravel())
