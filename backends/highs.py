@@ -22,6 +22,8 @@ _POLLED_NONZEROS = 50_000
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 # Up to this many variables, branching finds points sooner than heuristics can be set up.
 _SMALL_MIP = 500
+# Without a basis, an LP with more nonzeros than this is solved sooner by interior points and a crossover.
+_INTERIOR_NONZEROS = 30_000
 # Up to this many coefficients are changed one by one.
 _FEW_CHANGES = 50
 # A ray may head for a limit by this share of its length.
@@ -39,9 +41,7 @@ class HighsBackend:
         self._highs = highspy.Highs()
         self._highs.silent()
         self._highs.setOptionValue("small_matrix_value", 1e-12)
-        if not self._integer:
-            self._highs.setOptionValue("presolve", "off")  # Keeps the basis, the ray and exact statuses.
-        elif program.size <= _SMALL_MIP:
+        if self._integer and program.size <= _SMALL_MIP:
             for name in ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
                 self._highs.setOptionValue(name, False)
             for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):
@@ -107,12 +107,18 @@ class HighsBackend:
             highs.setOptionValue("mip_rel_gap", request.relative_gap)
             highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
             highs.setOptionValue("objective_bound", request.cutoff - constant)
+        if not self._integer:
+            is_cold = self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
+            highs.setOptionValue("solver", "ipx" if is_cold else "simplex")
+            highs.setOptionValue("presolve", "on" if is_cold else "off")  # Off keeps the basis, the ray and exact statuses.
         status = self._run(request)
         # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
             if status in _OUTCOMES:
                 break
             highs.clearSolver()
+            highs.setOptionValue("solver", "simplex")
+            highs.setOptionValue("presolve", "off")
             highs.setOptionValue("simplex_strategy", strategy)
             status = self._run(request)
         outcome = _OUTCOMES.get(status, Outcome.FAILED)

@@ -84,7 +84,8 @@ class _Watch(scip.Eventhdlr):
         elif model.getStage() == scip.SCIP_STAGE.SOLVING:
             if request.progress:
                 request.progress(_real(model.getPrimalbound()), _real(model.getDualbound()))
-            if request.latest_cutoff and kind & scip.SCIP_EVENTTYPE.NODESOLVED:
+            # Only where a heuristic could find a point. Just after branching, it crashes SCIP's estimate of the tree.
+            if request.latest_cutoff and kind & scip.SCIP_EVENTTYPE.LPEVENT and not model.getNChildren():
                 self._lower_cutoff(request.latest_cutoff())
 
     def _lower_cutoff(self, cutoff: float) -> None:
@@ -243,11 +244,6 @@ def _configure(model: Any, request: Request) -> None:
             "numerics/dualfeastol": _TIGHTEST,
             "propagating/obbt/dualfeastol": _TIGHTEST,
             "constraints/nonlinear/tightenlpfeastol": False,
-            # SCIP's estimate of the tree's size can crash once it has split the tree into subtrees.
-            "estimation/ssg/nmaxsubtrees": 1,
-            # On thousands of pairs, these take seconds and gigabytes, and cannot be interrupted.
-            "constraints/SOS1/maxsosadjacency": 0,
-            "constraints/SOS1/maxtightenbds": 0,
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, milp
 
 
 def by_active_sets(data):
@@ -30,4 +30,20 @@ def by_points(xs, ys, leader, follower, allowed, accepted=lambda x, y: True):
         options = [y for y in map(np.array, ys) if allowed(x, y)]
         least = min((follower(x, y) for y in options), default=np.inf)
         best = min([best, *(leader(x, y) for y in options if follower(x, y) <= least + 1e-9 and accepted(x, y))])
+    return best
+
+
+def by_linear_programs(xs, follower, leader):
+    """The optimistic optimum over a finite set of x, with a mixed-integer linear follower.
+
+    `follower(x)` gives its cost, rows, limits and the keywords of `milp`; `leader(x)` a constant, a cost, rows, limits.
+    """
+    best = np.inf
+    for x in map(np.array, xs):
+        (cost, rows, limits, settings), (constant, wish, own_rows, own_limits) = follower(x), leader(x)
+        settings = {**settings, "options": {"mip_rel_gap": 0, "presolve": False}}
+        if (paid := milp(cost, constraints=(rows, -np.inf, limits), **settings)).success:
+            ties = np.vstack([rows, own_rows, cost]), -np.inf, np.concatenate([limits, own_limits, [paid.fun + 1e-9]])
+            answer = milp(wish, constraints=ties, **settings)
+            best = min(best, constant + answer.fun if answer.success else np.inf)
     return best

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
 import bilevel_dsl as bl
 
@@ -56,3 +57,19 @@ def random_linear(leaders, followers, rows, seed, curvature=0.0):
     x, y = cp.Variable(leaders, name="x", bounds=[-2, 2]), cp.Variable(followers, name="y", bounds=[-2, 2])
     cost = data["d"] @ y + curvature / 2 * cp.sum_squares(y)
     return build(x, y, data["c"] @ x + data["e"] @ y, cost, [data["A"] @ x + data["B"] @ y <= data["b"]]), x, y, data
+
+
+def network(random, nodes=5, extra=5):
+    """The incidence matrix of a path through all nodes, with more arcs at random."""
+    tails = np.concatenate([np.arange(nodes - 1), random.integers(0, nodes, extra)])
+    heads = np.concatenate([np.arange(1, nodes), (tails[nodes - 1 :] + random.integers(1, nodes, extra)) % nodes])
+    return np.eye(nodes)[:, tails] - np.eye(nodes)[:, heads]
+
+
+def assert_proved(result, expected, method=None):
+    """`method` must have had a part in it, unless the first points already closed the gap."""
+    if np.isinf(expected):
+        assert result.status == "infeasible"
+    else:
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4, abs=2e-4))
+    assert method is None or {step.method for step in result.history} <= {"start", method}

@@ -28,6 +28,8 @@ _NEGLIGIBLE = 6.0
 _PRIOR = 1e-9
 # Up to this many unknowns, even a full factorisation is cheap.
 _FACTORISED = 600
+# With this many terms a few outliers cannot move the fit, and two rounds do.
+_MANY_TERMS = 50_000
 _HOMOGENEOUS = ("multiply", "power", "reciprocal", "abs", "entr")
 
 
@@ -63,7 +65,7 @@ def equilibrate(sums: Sums, groups: Array, reach: Array) -> Array:
     columns = _column_logarithms(sums, count)
     equations = sp.csr_array(columns[column] - own_sum)
     solution, misfit = np.zeros(count), np.zeros(len(row))
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if len(row) < _MANY_TERMS else 2):
         weights = trust * _relevance(row, column, logarithm + (columns @ solution)[column])
         weights /= np.maximum(np.abs(misfit), _ALIKE)  # Makes the fit a median, which outliers do not move.
         solution = _least_squares(equations, -logarithm, weights, solution)

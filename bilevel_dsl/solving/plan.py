@@ -66,10 +66,6 @@ def _has_many_valleys(structure: Structure) -> bool:
     return structure.form.leader.visible > FEW_VARIABLES and moves_rows
 
 
-def _is_branched(structure: Structure) -> bool:
-    return _first_proof(structure) is BRANCHING
-
-
 def _first_proof(structure: Structure) -> Method | None:
     """The most special method that applies. The general one takes over if that ends without a proof."""
     is_opposed_packing = (
@@ -90,10 +86,11 @@ def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
 
 PLANS: dict[str, list[Stage]] = {
     "auto": [
-        Stage(FIRST_POINTS, lambda s: s.form.has_integers and not _is_branched(s)),
+        Stage(FIRST_POINTS, lambda s: s.form.has_integers and _first_proof(s) is None),
         Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
         Stage(DESCENT, lambda s: not s.has_unique_responses and _is_worth_a_scan(s), share=10),
-        Stage(SEARCH, lambda s: _is_lifted(s) or _has_many_valleys(s), share=4),
+        Stage(SEARCH, lambda s: _is_lifted(s) and _is_promising(s), share=4),
+        Stage(SEARCH, lambda s: not _is_promising(s) if _is_lifted(s) else _has_many_valleys(s), share=10),
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_equivalent),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
@@ -103,7 +100,7 @@ PLANS: dict[str, list[Stage]] = {
         Stage(MOVES, lambda s: not s.form.has_integer_follower, share=4),
         Stage(MIXED_DESCENT, lambda s: s.has_unique_responses, share=4),
     ],
-    "global": [Stage(FIRST_POINTS, lambda s: not _is_branched(s)), *_proofs(1, lambda _: True)],
+    "global": [Stage(FIRST_POINTS, lambda s: _first_proof(s) is None), *_proofs(1, lambda _: True)],
     "relaxation": [Stage(RELAXATION)],
     "descent": [Stage(DESCENT)],
     "direct": [Stage(DIRECT)],

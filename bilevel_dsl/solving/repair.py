@@ -21,7 +21,14 @@ def repair(candidate: Candidate, followers: Followers, claims: Claims) -> bool:
         return True
     try:
         response = followers.attained_response(rough)
-        if _try_responses(candidate, rough, response, followers, claims):
+        # A first point does not wait for the choice among ties, which is the larger LP.
+        is_first = (
+            response
+            and followers.are_linear
+            and not claims.incumbent
+            and claims.add_point(response, candidate.patience)
+        )
+        if _try_responses(candidate, rough, response, followers, claims) or is_first:
             return True
         if followers.workspace.structure.is_convex:
             return False

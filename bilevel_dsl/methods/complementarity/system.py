@@ -112,7 +112,7 @@ class System:
 
     def relaxation(self, cutoff: float = np.inf) -> Program:
         program = replace(self, integer=np.zeros_like(self.integer), pairs=self.pairs[:0]).program()
-        return extended(program, [Constraints("cutoff", program.objective - cutoff)] * (cutoff < np.inf))
+        return extended(program, [Constraints("cutoff", program.objective - cutoff)] * bool(cutoff < np.inf))
 
     def program(self, switches: bool = False) -> Program:
         """With `switches`, a binary variable stands for each pair whose sides both have a bound."""

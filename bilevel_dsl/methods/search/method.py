@@ -19,9 +19,13 @@ _GENTLE_MOVES = 3
 # As a share of the usual change of value in one perturbation.
 _TEMPERATURE = 0.5
 # A basin is left after this many fruitless perturbations for each complementarity pair.
-_BASIN = 0.4
+_BASIN = 0.1
 # A new basin is sought with every cost tilted by this many times its typical size.
-_RESTART_TILT = 3.0
+_RESTART_TILT = 1.5
+# So many good and distinct optima are kept. Two are distinct if their faces differ in this share of their rows.
+_ELITE, _DISTINCT = 8, 0.15
+# This share of the perturbations blends the multipliers with those of one of them.
+_BLENDS = 0.5
 # Fruitless perturbations for each pair, after which the other methods get a turn, and after which the chain ends.
 _BREAK, _STALLED = 1, 20
 
@@ -60,6 +64,7 @@ class _Chain:
         self._best, self._count, self._fruitless = math.inf, 0, 0
         self._changes: deque[float] = deque(maxlen=50)
         self._pull = self._weight = 1.0
+        self._elite: list[LocalOptimum] = []
 
     def anneal(self) -> Proposals[None]:
         context = self._context
@@ -120,6 +125,8 @@ class _Chain:
 
     def _try(self, perturbation: Perturbation, known: Array | None) -> Proposals[LocalOptimum | None]:
         context, optimum = self._context, self._steps.descend_from(perturbation, known)
+        if optimum:
+            self._remember(optimum)
         if optimum and optimum.value < self._best - 1e-7 * (1 + abs(optimum.value)):
             self._best, self._fruitless = optimum.value, 0
             if optimum.value < context.best.value:
@@ -128,12 +135,24 @@ class _Chain:
                     yield from optimise_on_face(context, context.followers.admissible(optimum.point))
         return optimum
 
+    def _remember(self, optimum: LocalOptimum) -> None:
+        face = optimum.u > TOLERANCE
+        distances = [((other.u > TOLERANCE) != face).sum() for other in self._elite]
+        others = [
+            o for o, distance in zip(self._elite, distances, strict=True) if distance > _DISTINCT * face.sum() + 2
+        ]
+        if all(optimum.value < near.value for near in self._elite if not any(near is other for other in others)):
+            self._elite = sorted([*others, optimum], key=lambda own: own.value)[:_ELITE]
+
     def _perturb(self, vector: Array, u: Array) -> Perturbation:
-        """Forces a few multipliers up, or now and then tilts the cost of a few variables.
+        """Blends in the multipliers of another good point, forces a few up, or tilts the cost of a few variables.
 
         The best points often have huge multipliers, where the leader squeezes the follower's feasible set.
         """
         random, loose = self._random, np.flatnonzero(u <= TOLERANCE)
+        if len(self._elite) > 1 and random.random() < _BLENDS:
+            other, penalty = self._elite[random.integers(len(self._elite))], self._weight * 10 ** random.uniform(-1, 0)
+            return Perturbation(vector, (u + other.u) / 2, penalty, growth=1.6, sharpness=random.choice([2, 3, 4, 6]))
         count, penalty = random.integers(1, 7), self._weight * np.exp(random.uniform(np.log(0.3), np.log(5)))
         tilt, floors = np.zeros(len(vector)), None
         if len(loose) and random.random() < 0.8:

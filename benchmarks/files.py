@@ -1,0 +1,28 @@
+"""Solves every MPS + AUX pair in a folder, and prints a table.
+
+python benchmarks/files.py FOLDER --time-limit 10
+"""
+
+import argparse
+from pathlib import Path
+
+import bilevel_dsl as bl
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--time-limit", type=float, default=10)
+    arguments = parser.parse_args()
+    paths = sorted(path for path in arguments.folder.iterdir() if path.name.lower().endswith((".mps", ".mps.gz")))
+    print("| file | status | value | bound | seconds |", "|---" * 5 + "|", sep="\n")
+    proved = 0
+    for path in paths:
+        try:
+            result = bl.read(path).solve(time_limit=arguments.time_limit)
+        except bl.BilevelError as error:
+            print(f"| {path.name} | refused: {error} | | | |")
+            continue
+        proved += result.status in ("optimal", "infeasible", "unbounded")
+        value = "" if result.value is None else f"{result.value:.8g}"
+        print(f"| {path.name} | {result.status} | {value} | {result.bound:.8g} | {result.seconds:.1f} |", flush=True)
+    print(f"\n{proved} of {len(paths)} proved")
