@@ -110,7 +110,8 @@ class HighsBackend:
         if not self._integer:
             is_cold = self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
             highs.setOptionValue("solver", "ipx" if is_cold else "simplex")
-            highs.setOptionValue("presolve", "on" if is_cold else "off")  # Off keeps the basis, the ray and exact statuses.
+            # Without presolve, HiGHS keeps the basis, the ray and exact statuses.
+            highs.setOptionValue("presolve", "on" if is_cold else "off")
         status = self._run(request)
         # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):

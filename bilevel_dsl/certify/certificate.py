@@ -1,7 +1,7 @@
 """The verdict on the assumption behind the Wolfe reformulation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,9 +74,10 @@ def analyse(form: StandardForm) -> Analysis:
     return Analysis(boxes, tuple(climb(level, boxes) for level in fixed.followers))
 
 
-def certify(form: StandardForm, analysis: Analysis) -> Certificate:
-    form = form.fixed
-    pairs = list(zip(form.followers, analysis.proofs, strict=True))
+def certify(form: StandardForm, analysis: Analysis, chosen: slice = slice(None)) -> Certificate:
+    """Of the chosen followers."""
+    form, analysis = form.fixed, replace(analysis, proofs=analysis.proofs[chosen])
+    pairs = list(zip(form.followers[chosen], analysis.proofs, strict=True))
     doubtful = [level for level, proof in pairs if "wdp" not in proof.justifies]
     witness = next(filter(None, (find_witness(form, level, analysis.boxes) for level in doubtful)), None)
     return Certificate(
@@ -84,7 +85,7 @@ def certify(form: StandardForm, analysis: Analysis) -> Certificate:
         justifies=analysis.justifies,
         reasons=tuple(reason for proof in analysis.proofs for reason in proof.reasons),
         witness=witness,
-        affine_constraints=all(level.is_polyhedral for level in form.followers),
+        affine_constraints=all(level.is_polyhedral for level, _ in pairs),
         _confinement=_abridged(
             [
                 f"{level.symbol.label(i)} {relation} {side[i]:.6g}"

@@ -88,7 +88,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 
 def _read(arguments: Namespace) -> Problem:
     with reading_bar() as progress:
-        return from_instance(read_instance(arguments.file, arguments.aux, progress))
+        return from_instance(read_instance(arguments.file, arguments.aux, progress), arguments.pessimistic)
 
 
 def _print(report: object) -> None:

@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     solve = on_file("solve", "solve the program")
-    solve.add_argument("--method", default="auto", help="auto (default), global, search, relaxation or direct")
+    solve.add_argument("--method", default="auto", help="auto (default), global, descent, search, relaxation or direct")
     solve.add_argument("--backend", default="auto", help="the NLP solver: auto (default), casadi, cyipopt or scipy")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="for solving; without it a proof gets 10 s")
     solve.add_argument("--seed", type=int, default=0, help="for the random starts (default: 0)")
@@ -45,6 +45,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")
     for command in (solve, check):
         command.add_argument("--json", action="store_true", help="print one JSON object instead of the report")
+        command.add_argument("--pessimistic", action="store_true", help="the leader gets the worst optimal response")
+    reformulate.set_defaults(pessimistic=False)
     commands.add_parser("backends", help="list the backends and whether each can be loaded")
     return parser
 

@@ -48,10 +48,18 @@ class Lowered:
         return join(flat(numeric(node, "the model")) for node in self._parameters)
 
 
-def lower(leader: Declaration, followers: Sequence[Declaration], stand_ins: Sequence[dict[int, list[Any]]]) -> Lowered:
-    """`stand_ins` has, for each follower, the variables that `dual` returned, by the position of their constraint."""
+def lower(
+    leader: Declaration,
+    followers: Sequence[Declaration],
+    stand_ins: Sequence[dict[int, list[Any]]],
+    nested: bool = False,
+) -> Lowered:
+    """`stand_ins` has, for each follower, the variables that `dual` returned, by the position of their constraint.
+
+    With `nested`, the two followers are the second and the third of three levels.
+    """
     tags = [""] if len(followers) == 1 else [str(number + 1) for number in range(len(followers))]
-    names = ["leader", *(f"follower {tag}".strip() for tag in tags)]
+    names = ["leader", *(["second level", "third level"] if nested else (f"follower {tag}".strip() for tag in tags))]
     declarations = [leader, *followers]
     symbols = ["x", *(f"y{tag}" for tag in tags)]
     blocks = [attributes.block(name, level.variables) for name, level in zip(symbols, declarations, strict=True)]
@@ -107,7 +115,7 @@ def lower(leader: Declaration, followers: Sequence[Declaration], stand_ins: Sequ
 def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> tuple[Level, list[list[Dual]]]:
     """The level over the symbols of its scope, without its domain constraints."""
     scope, written = walk.scope, Written()
-    owner = scope.name if tag else f"the {scope.name}"
+    owner = scope.name if scope.name[-1].isdigit() else f"the {scope.name}"
     sense = -1 if isinstance(declared.objective, cp.Maximize) else 1
     objective = walk(declared.objective.args[0], f"{owner}'s objective").expression * sense
     duals = [

@@ -65,6 +65,9 @@ class Scaled:
         """Like `convert`, but a variable that the user left at zero starts from its own origin."""
         return self.convert({s: np.where(value == 0, self.origins.get(s, 0.0), value) for s, value in point.items()})
 
+    def convert_value(self, value: float) -> float:
+        return self.form.leader.sense * value / self.scales[0].objective - self.constant
+
     def value(self, scaled: float) -> float:
         """A value or a bound of the scaled leader's objective, in the user's units and sense."""
         return self.form.leader.sense * self.scales[0].objective * (scaled + self.constant) + 0.0

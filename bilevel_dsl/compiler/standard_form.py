@@ -250,6 +250,11 @@ class StandardForm:
     def _objective(self) -> Tape:
         return Tape(self.leader.objective)
 
+    def named(self, point: Point) -> dict[str, Array]:
+        """The user's variables of all levels, by name."""
+        levels = (level for level in self.levels if level.symbol.size)
+        return {name: values for level in levels for name, values in level.named(point[level.symbol]).items()}
+
     def slacks(self, point: Point) -> Array:
         """-g, for all followers."""
         return join(level.slack(point) for level in self.followers)
@@ -266,6 +271,36 @@ class StandardForm:
         for level in (*self.followers, self.leader):
             point[level.symbol] = level.tighten(point)
         return point
+
+
+def plain_level(
+    name: str,
+    variables: Variables,
+    objective: Expression,
+    inequalities: Expression,
+    equalities: Expression,
+    cones: tuple[Cones, ...] = (),
+) -> Level:
+    """A level that minimises, and has no helpers."""
+    bounds = int(np.isfinite(variables.lower).sum() + np.isfinite(variables.upper).sum())
+    return Level(
+        name=name,
+        variables=variables,
+        sense=1,
+        objective=objective,
+        inequalities=inequalities,
+        equalities=equalities,
+        cones=cones,
+        domains=stack([]),
+        inequality_names=(("inequalities", inequalities.size),),
+        equality_names=(("equalities", equalities.size),),
+        written=inequalities.size,
+        written_cones=len(cones),
+        helpers=(),
+        u=Symbol.vector("u", inequalities.size + bounds),
+        v=Symbol.vector("v", equalities.size),
+        w=Symbol.vector("w", sum(block.expression.size for block in cones)),
+    )
 
 
 def lagrangian(level: Level, weight: Operand = 1.0) -> Expression:

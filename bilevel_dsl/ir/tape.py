@@ -89,10 +89,18 @@ class Tape:
 
     def _prune(self) -> None:
         live = self.feeding(self.outputs.indices)
-        live[: self.first_term] = True
+        live[0] = True
+        for columns in self.symbols.values():
+            live[columns] = live[columns].any()
         if live.all():
             return
         before = np.concatenate([[0], np.cumsum(live)])
+        self.symbols = {
+            symbol: slice(int(before[columns.start]), int(before[columns.stop]))
+            for symbol, columns in self.symbols.items()
+            if live[columns].all()
+        }
+        self.first_term = int(before[self.first_term])
 
         def renumbered(rows: sp.csr_array) -> sp.csr_array:
             return sp.csr_array((rows.data, before[rows.indices], rows.indptr), (rows.shape[0], before[rows.shape[1]]))

@@ -32,6 +32,7 @@ class _Level:
                 f"The {role}'s objective must be cp.Minimize(...) or cp.Maximize(...), not {describe(objective)}."
             )
         self._objective = objective
+        self._stand_ins: dict[int, list[cp.Variable]] = {}
         self._constraints = tuple(
             _constraint(constraint, f"The {role}'s constraint {position}")
             for position, constraint in enumerate(_listed(constraints, f"The {role}'s constraints"))
@@ -70,7 +71,6 @@ class Follower(_Level):
         super().__init__(variables, objective, constraints)
         if not self._variables:
             raise ModelError("A follower must own a variable. List the ones that it chooses.")
-        self._stand_ins: dict[int, list[cp.Variable]] = {}
 
     def dual(self, constraint: cp.Constraint) -> Any:
         """The constraint's multiplier, for the leader's objective and constraints, as cvxpy's `dual_value` has it.

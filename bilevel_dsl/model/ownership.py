@@ -1,16 +1,18 @@
 """Every variable has exactly one owner."""
 
+import warnings
 from collections.abc import Sequence
 
 import cvxpy as cp
 
 from bilevel_dsl.compiler.attributes import moving_bounds
 from bilevel_dsl.compiler.walk import post_order
-from bilevel_dsl.errors import ModelError
+from bilevel_dsl.errors import BilevelWarning, ModelError
 from bilevel_dsl.model.levels import Follower, Leader
 
 
-def check_ownership(leader: Leader, followers: Sequence[Follower]) -> None:
+def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], complete: bool = True) -> None:
+    """Unless `complete`, a variable may lack an owner, since an outer level may yet own it."""
     names = [
         "the leader",
         *(["the follower"] if len(followers) == 1 else (f"follower {i + 1}" for i in range(len(followers)))),
@@ -29,6 +31,8 @@ def check_ownership(leader: Leader, followers: Sequence[Follower]) -> None:
         for node in post_order([level.objective, *level.constraints, *bounds], {}):
             if not isinstance(node, cp.Variable) or (node.id in owners and node.id not in duals):
                 continue
+            if node.id not in duals and not complete:
+                continue
             if node.id not in duals:
                 raise ModelError(
                     f"The variable {node.name()}, used by {name}, has no owner. "
@@ -42,3 +46,19 @@ def check_ownership(leader: Leader, followers: Sequence[Follower]) -> None:
                 v.attributes["integer"] or v.attributes["boolean"] for follower in followers for v in follower.variables
             ):
                 raise ModelError(f"The leader uses the multiplier {node.name()}, but integer followers have none.")
+
+
+def warn_of_hidden_levels(followers: Sequence[Follower]) -> None:
+    """A follower that optimises only through another's variables was probably meant to move before it."""
+    owners = {variable.id: number for number, follower in enumerate(followers) for variable in follower.variables}
+    for number, follower in enumerate(followers if len(followers) > 1 else ()):
+        nodes = post_order([follower.objective], {})
+        seen = {owners[node.id] for node in nodes if isinstance(node, cp.Variable) and node.id in owners}
+        if seen and number not in seen:
+            warnings.warn(
+                f"The objective of follower {number + 1} has none of its own variables, but those of follower "
+                f"{min(seen) + 1}. Followers move at the same time, as a Nash game. For three levels, write "
+                "Problem(first, Problem(second, third)) with second as a Leader.",
+                BilevelWarning,
+                stacklevel=4,
+            )

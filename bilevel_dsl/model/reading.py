@@ -9,17 +9,17 @@ from bilevel_dsl.model.linear import to_levels
 from bilevel_dsl.model.problem import Problem
 
 
-def read(path: PathLike, aux: PathLike | None = None) -> Problem:
+def read(path: PathLike, aux: PathLike | None = None, *, pessimistic: bool = False) -> Problem:
     """Reads an MPS file, gzipped or not, and its AUX file, which by default lies beside it.
 
     The leader's columns become the vector `problem.leader.variables[0]`, and the follower's
     `problem.followers[0].variables[0]`. Each has its columns' names in `entry_names`.
     """
-    return from_instance(read_instance(path, aux))
+    return from_instance(read_instance(path, aux), pessimistic)
 
 
-def from_instance(instance: Instance) -> Problem:
+def from_instance(instance: Instance, pessimistic: bool = False) -> Problem:
     if instance.program.maximise:
         message = "The leader maximises, as OBJSENSE says. MibS ignores that section, so its results will differ."
         warnings.warn(message, BilevelWarning, stacklevel=3)
-    return Problem(*to_levels(instance))
+    return Problem(*to_levels(instance), pessimistic=pessimistic)

@@ -14,7 +14,7 @@ from bilevel_dsl.model.levels import Follower, Leader
 
 
 class Values:
-    def __init__(self, lowered: Lowered, leader: Leader, followers: Sequence[Follower]) -> None:
+    def __init__(self, lowered: Lowered, leader: Leader, followers: Sequence[Leader | Follower]) -> None:
         self._lowered, self._leader, self._followers = lowered, leader, followers
 
     def _variables(self) -> Iterator[tuple[Any, Symbol, Array]]:
@@ -49,7 +49,9 @@ class Values:
         targets = [(*target, point) for target in self._variables()]
         targets += [(*target, multipliers) for target in self._stand_ins()]
         for follower, duals in zip(self._followers, self._lowered.duals, strict=True):
-            for constraint, parts in zip(follower.constraints, duals, strict=True):
+            for constraint, parts in (
+                zip(follower.constraints, duals, strict=True) if isinstance(follower, Follower) else ()
+            ):
                 targets += [(v, *part, multipliers) for v, part in zip(constraint.dual_variables, parts, strict=True)]
         for variable, symbol, entries, source in targets:
             # `save_value` is what cvxpy's own solvers use; `.value` would refuse a point within tolerance of a bound.

@@ -15,10 +15,11 @@ _RESERVE, _LONGEST_RESERVE = 0.04, 1.0
 
 
 class Clock:
-    def __init__(self, seconds: float | None) -> None:
+    def __init__(self, seconds: float | None, whole: "Clock | None" = None) -> None:
+        """`whole` is the clock of a solve that this one is a part of."""
+        self._whole, self._interrupted = whole, False
         self.began = time.monotonic()
         self.limit = math.inf if seconds is None else float(seconds)
-        self.interrupted = False
         self.turn_ends = math.inf
         end = self.began + self.limit
         self.verifying = Deadline(end, lambda: self.interrupted)
@@ -27,6 +28,17 @@ class Clock:
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self.began
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupted or (self._whole is not None and self._whole.interrupted)
+
+    @property
+    def is_part(self) -> bool:
+        return self._whole is not None
+
+    def part(self, share: float) -> "Clock":
+        return Clock(share * self.searching.remaining, self)
 
     @property
     def limited(self) -> bool:
@@ -42,7 +54,7 @@ class Clock:
         def handle(*_: Any) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self._interrupted = True
 
         ours = threading.current_thread() is threading.main_thread()
         ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -51,7 +63,9 @@ class Clock:
         try:
             yield
         except KeyboardInterrupt:
-            self.interrupted = True
+            self._interrupted = True
+            if self._whole:
+                raise
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -61,19 +61,20 @@ def _is_worth_a_scan(structure: Structure) -> bool:
 
 def _has_many_valleys(structure: Structure) -> bool:
     """More variables than descent can scan, which move the followers' feasible sets and so switch their rows."""
-    x = structure.form.leader.symbol
-    moves_rows = any(level.tape.degrees([x])[1:].any() for level in structure.form.followers)
-    return structure.form.leader.visible > FEW_VARIABLES and moves_rows
+    return structure.form.leader.visible > FEW_VARIABLES and structure.moves_rows
 
 
 def _first_proof(structure: Structure) -> Method | None:
     """The most special method that applies. The general one takes over if that ends without a proof."""
-    is_opposed_packing = (
-        structure.opposing_weights is not None and BRANCHING.obstacle(structure) is None and structure.packing
-    )
-    preferred = [DUALITY] * (structure.opposing_weights is not None and not is_opposed_packing) + [VERTICES]
+    is_opposed = structure.opposing_weights is not None
+    is_opposed_packing = is_opposed and BRANCHING.obstacle(structure) is None and structure.packing
+    preferred = [DUALITY] * (is_opposed and not is_opposed_packing) + [VERTICES]
     preferred += [BRANCHING] * bool(structure.form.has_integer_follower or is_opposed_packing)
-    return next((m for m in (*preferred, DUALITY, COMPLEMENTARITY) if m.obstacle(structure) is None), None)
+    preferred += [DUALITY, COMPLEMENTARITY]
+    # In the dual, a continuous x in a row times its multiplier needs spatial branching. A few pairs cost less.
+    if structure.moves_rows and not structure.has_binary_links and structure.pair_count <= _PROVABLE_PAIRS:
+        preferred = [method for method in preferred if method is not DUALITY]
+    return next((m for m in preferred if m.obstacle(structure) is None), None)
 
 
 def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:

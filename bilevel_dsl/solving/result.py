@@ -42,6 +42,8 @@ class Result(Displayed):
     ray: Mapping[str, Array] | None
     _workspace: Workspace
     _point: Point | None
+    _is_optimistic: bool = True
+    """False for a pessimistic or a three-level problem, to which MPEC's conditions do not apply."""
 
     @cached_property
     def qualifications(self) -> tuple[Qualifications, ...]:
@@ -54,7 +56,7 @@ class Result(Displayed):
     @cached_property
     def stationarity(self) -> str | None:
         """The strongest of "S", "M", "C" and "W" stationarity for MPEC at the point, or None."""
-        if self._point is None or self._workspace.form.has_integers:
+        if self._point is None or self._workspace.form.has_integers or not self._is_optimistic:
             return None
         program = continuous(mpec(self._workspace.form))
         try:
@@ -65,8 +67,8 @@ class Result(Displayed):
     @cached_property
     def pessimistic_value(self) -> float | None:
         """The leader's objective at this x under the worst optimal response, or None if that is no convex problem."""
-        if self._point is None:
-            return None
+        if self._point is None or not self._is_optimistic:
+            return self.value
         workspace = self._workspace.emptied()
         worst = ties.pessimistic_value(workspace, self._point, Followers(workspace, Deadline()).polished)
         return None if worst is None else self._workspace.scaled.value(worst)
@@ -85,6 +87,7 @@ class Result(Displayed):
             elif (
                 sum(level.symbol.size + level.u.size for level in form.levels) <= _REPORTED_SIZE
                 and not form.has_integers
+                and self._is_optimistic
             ):
                 lines["at this point"] = "; ".join(map(str, self.qualifications[:_LISTED]))
                 lines["stationarity"] = self.stationarity or "not shown"

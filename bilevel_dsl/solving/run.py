@@ -1,6 +1,7 @@
 """One solve in progress. It hands each proposal to verification, and keeps the history."""
 
 import math
+from collections.abc import Callable
 
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
@@ -29,10 +30,13 @@ class Run:
         )
         self.termination = ""
         self.lost_starts = 0
+        self.enough: Callable[[float], bool] | None = None
+        """Says of a verified value, in the user's units, that the caller needs no better one."""
 
     @property
     def is_finished(self) -> bool:
-        return self.clock.searching.passed or self.claims.is_decided
+        is_enough = self.enough is not None and self.enough(self.workspace.scaled.value(self.claims.value))
+        return self.clock.searching.passed or self.claims.is_decided or is_enough
 
     def take(self, proposal: Proposal, method: str, start: int | None) -> str | None:
         """Returns why the method should stop, if its bounds do not count."""

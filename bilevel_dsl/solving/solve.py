@@ -2,7 +2,11 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from bilevel_dsl.errors import BilevelWarning
 from bilevel_dsl.ir.expression import Point
@@ -25,12 +29,24 @@ from bilevel_dsl.verification.points import PROOF_SECONDS
 _LAST_PROOFS = 3
 
 
-def solve(workspace: Workspace, options: Options, clock: Clock, given: Point) -> tuple[Result, Point | None, bool]:
-    """The result; its point in the user's units; and whether that point's multipliers are valid."""
+class Answer(NamedTuple):
+    """The point and the ray are in the user's units. `has_multipliers` says that the point's are valid."""
+
+    result: Result
+    point: Point | None
+    has_multipliers: bool
+    ray: Point | None = None
+
+
+def solve(
+    workspace: Workspace, options: Options, clock: Clock, given: Point, enough: Callable[[float], bool] | None = None
+) -> Answer:
+    """It ends early at a verified value of which `enough` holds."""
     workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
     stages = plan.stages(options.method, workspace.structure)
-    options = _justified(workspace, options)
+    options = _justified(workspace, options, warn=not clock.is_part)
     run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History(options.verbose))
+    run.enough = enough
     with clock.catching_interrupts():
         take_turns(run, stages)
         if rescaled := _rescaled(run):
@@ -38,10 +54,12 @@ def solve(workspace: Workspace, options: Options, clock: Clock, given: Point) ->
             take_turns(run, plan.stages(options.method, run.workspace.structure))
         _last_proof(run)
     point, has_multipliers = _with_multipliers(run)
-    return _result(run, point), point and run.workspace.scaled.restore(point), has_multipliers
+    scaled, ray = run.workspace.scaled, run.claims.ray
+    ray = ray and scaled.restore_ray({level.symbol: np.zeros(0) for level in scaled.form.levels} | ray)
+    return Answer(_result(run, point, ray), point and scaled.restore(point), has_multipliers, ray)
 
 
-def _justified(workspace: Workspace, options: Options) -> Options:
+def _justified(workspace: Workspace, options: Options, warn: bool) -> Options:
     """Warns of a reformulation that is not justified. `auto` then takes one that is."""
     justified, chosen = workspace.analysis.justifies, options.reformulation
     if chosen in justified or options.method == "global" or workspace.form.has_integer_follower:
@@ -55,7 +73,8 @@ def _justified(workspace: Workspace, options: Options) -> Options:
         advice = f"using {other!r}." if options.method == "auto" else f"pass reformulation={other!r}."
         message += f" {names} are justified: {advice}"
         options = replace(options, reformulation=other) if options.method == "auto" else options
-    warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=4)
+    if warn:
+        warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=4)
     return options
 
 
@@ -121,13 +140,9 @@ def _termination(run: Run) -> str:
     return reason + f"; {run.lost_starts} of the starts were lost with their workers" * bool(run.lost_starts)
 
 
-def _result(run: Run, point: Point | None) -> Result:
+def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
     claims, scaled = run.claims, run.workspace.scaled
-    best, ray = claims.incumbent if point else None, None
-    if claims.ray is not None:
-        steps = scaled.restore_ray(claims.ray)
-        levels = [level for level in scaled.form.levels if level.symbol.size]
-        ray = {name: step for level in levels for name, step in level.named(steps[level.symbol]).items()}
+    best = claims.incumbent if point else None
     return Result(
         status=claims.status,
         value=scaled.value(best.value) if best else None,
@@ -137,7 +152,7 @@ def _result(run: Run, point: Point | None) -> Result:
         history=tuple(run.history.steps),
         termination=_termination(run),
         seconds=run.clock.elapsed,
-        ray=ray,
+        ray=scaled.form.named(ray) if ray else None,
         _workspace=run.workspace.emptied(),
         _point=point,
     )

@@ -18,6 +18,7 @@ from bilevel_dsl.structure.linear import LinearModel
 from bilevel_dsl.structure.network import multiplier_bounds
 from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
+from bilevel_dsl.structure.uniqueness import is_provably_unique
 from bilevel_dsl.structure.vertices import Choice, Flow, classify
 
 
@@ -106,8 +107,29 @@ class Structure:
         return Packing.of(self.linear) if self.linear else None
 
     @cached_property
+    def has_countable_leader(self) -> bool:
+        """Whether all of its own variables are bounded integers."""
+        leader = self.form.leader
+        low, high = self.analysis.boxes[leader.symbol]
+        return bool((leader.variables.integer & np.isfinite(high - low))[: leader.visible].all())
+
+    @cached_property
+    def has_no_ties(self) -> bool:
+        """Whether it is proved that the leader cannot tell any follower's optimal responses apart."""
+        form, leader = self.form, self.form.leader
+        return not (form.is_game or form.uses_multipliers) and all(
+            is_provably_unique(level, proof, leader.tape.entries(level.symbol, leader.used), self.analysis.boxes)
+            for level, proof in zip(form.followers, self.analysis.proofs, strict=True)
+        )
+
+    @cached_property
     def linear(self) -> LinearModel | None:
         return LinearModel.of(self.form, self.analysis.boxes)
+
+    @cached_property
+    def moves_rows(self) -> bool:
+        """Whether x enters a follower's constraints."""
+        return any(level.tape.degrees([self.form.leader.symbol])[1:].any() for level in self.form.followers)
 
     @cached_property
     def has_binary_links(self) -> bool:

@@ -6,6 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from bilevel_dsl.compiler.scaling import Scaled
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
@@ -52,6 +53,13 @@ class Incumbent:
         return self.merit < other.merit
 
 
+def magnitude(scaled: Scaled, value: float) -> float:
+    """What a gap is relative to: the value, without its constant term if smaller so, but at least about one."""
+    size = min(abs(value), abs(value + scaled.constant)) if math.isfinite(value) else 0.0
+    one = min(1.0, scaled.scales[0].coefficient) / scaled.scales[0].objective
+    return max(size if size > tolerances.RESOLUTION else tolerances.SMALLEST_TERM, one)
+
+
 class Claims:
     """Values are those of the scaled form, which minimises."""
 
@@ -96,11 +104,7 @@ class Claims:
 
     @property
     def magnitude(self) -> float:
-        """What the gap is relative to: the value, without its constant term if smaller so, but at least about one."""
-        scaled = self._workspace.scaled
-        size = min(abs(self.value), abs(self.value + scaled.constant)) if math.isfinite(self.value) else 0.0
-        one = min(1.0, scaled.scales[0].coefficient) / scaled.scales[0].objective
-        return max(size if size > tolerances.RESOLUTION else tolerances.SMALLEST_TERM, one)
+        return magnitude(self._workspace.scaled, self.value)
 
     def add_point(self, point: Point, patience: float | None = None) -> bool:
         """Makes the point the incumbent, if it is better and passes verification as it stands.

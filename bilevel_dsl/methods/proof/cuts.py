@@ -19,6 +19,10 @@ from bilevel_dsl.ir.tape import Tape, substitute
 from bilevel_dsl.reformulations.parts import Block
 
 MARGIN = 2e-7
+"""A cut must be violated by this, which is more than SCIP's tolerance, to remove a point."""
+
+# A row that exceeds zero by no more than this holds.
+_ROUNDING = 1e-8
 # A derived bound on a row serves as its big-M only while SCIP's integrality tolerance times it stays negligible.
 _LARGEST_M = 1e3
 
@@ -64,7 +68,11 @@ class Cutter:
         value, rows, cones = self._under(rule)
         if cones.varies().any() or not self._is_defined(stack([value, rows])):
             return None
-        return Cut(stack([self._level.objective - value, self._violated(rows[ranges(rows, self._boxes)[1] > 1e-8])]))
+        return Cut(
+            stack(
+                [self._level.objective - value, violated(rows[ranges(rows, self._boxes)[1] > _ROUNDING], self._integer)]
+            )
+        )
 
     def no_good(self, response: Array, point: Point) -> Cut | None:
         """The response stays feasible while the variables in the follower's constraints, all integer, stay put."""
@@ -98,16 +106,17 @@ class Cutter:
         finite = np.isfinite(tape.outputs.data).all()
         return bool(finite) and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
 
-    def _violated(self, rows: Expression) -> Expression:
-        """Rows that are <= 0 wherever the given ones are positive."""
-        tape = Tape(rows)
-        whole = np.zeros(tape.width, dtype=bool)
-        for symbol, columns in tape.symbols.items():
-            whole[columns] = self._integer[symbol]
-        least = np.zeros(rows.size)
-        for index, (start, stop) in enumerate(zip(tape.outputs.indptr, tape.outputs.indptr[1:], strict=False)):
-            columns, weights = tape.outputs.indices[start:stop], tape.outputs.data[start:stop]
-            if whole[columns[columns > 0]].all() and (step := common_step(weights[columns > 0])):
-                offset = rows.constant[index]
-                least[index] = offset + step * (math.floor((1e-8 - offset) / step) + 1)
-        return least - rows
+
+def violated(rows: Expression, integer: dict[Symbol, Array], margin: float = 0.0) -> Expression:
+    """Rows that are <= 0 wherever the given ones exceed the margin. A row of integers must reach its next value."""
+    tape = Tape(rows)
+    whole = np.zeros(tape.width, dtype=bool)
+    for symbol, columns in tape.symbols.items():
+        whole[columns] = integer.get(symbol, False)
+    least = np.full(rows.size, margin)
+    for index, (start, stop) in enumerate(zip(tape.outputs.indptr, tape.outputs.indptr[1:], strict=False)):
+        columns, weights = tape.outputs.indices[start:stop], tape.outputs.data[start:stop]
+        if whole[columns[columns > 0]].all() and (step := common_step(weights[columns > 0])):
+            offset = rows.constant[index]
+            least[index] = offset + step * (math.floor((_ROUNDING - offset) / step) + 1)
+    return least - rows

@@ -45,6 +45,10 @@ class Rules:
         last = None if found else self._cutter.no_good(response, point)
         return [last] if last and last.separates(point) else found
 
+    def following(self, at: Point) -> Expression | None:
+        """A rule that is the point's response at its x, and that stays feasible for some way around."""
+        return self._yielding(at) or self._tracking(at)
+
     def _position(self, point: Point) -> Array:
         return join(point[symbol] for symbol in self._cutter.given)
 

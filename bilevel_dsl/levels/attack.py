@@ -1,0 +1,92 @@
+"""The inner two levels of a min-max-min model at one x, kept warm from one x to the next."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.ir.expression import Array, Point, lift, stack
+from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.program import Constraints, Program
+from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.tape import substitute
+from bilevel_dsl.levels.nesting import Nesting
+from bilevel_dsl.levels.session import Session
+from bilevel_dsl.solving.solve import Answer
+from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.points import Verification
+
+# An attack that already refutes the master's value is improved for this long before the round ends.
+_GRACE_SECONDS = 1.0
+# One response is sought for the two extreme corners of the attacks' box, and for so many more at random.
+_CORNERS = 3
+
+
+@dataclass(frozen=True)
+class Attack:
+    """The worst attack found. `cost` is infinite if it leaves the third level infeasible, and NaN if none was found."""
+
+    point: Point
+    cost: float
+    is_proved: bool = False
+    verification: Verification | None = None
+    has_multipliers: bool = False
+
+
+class Attacker:
+    def __init__(self, session: Session, nesting: Nesting) -> None:
+        self._session, self._nesting, self._x = session, nesting, nesting.first.symbol
+        self._forms = {"attack": nesting.attack(np.zeros(self._x.size)), "sabotage": nesting.sabotage()}
+        self._workspaces: dict[str, Workspace] = {}
+        self._last: Point = {}
+
+    def worst(self, x: Array, enough: float = math.inf) -> Attack:
+        """The search may end early with an attack that costs more than `enough`."""
+        z, is_safe = self._nesting.second.symbol, self._has_one_response(x)
+        if not is_safe:
+            answer = self._solve("sabotage", x, tolerances.RECOURSE)
+            if answer.point and -(answer.result.value or 0.0) > tolerances.RECOURSE:
+                return Attack({self._x: x, z: answer.point[z]}, math.inf, is_proved=True)
+            is_safe = answer.point is not None and -answer.result.bound <= tolerances.NO_RECOURSE
+        answer = self._solve("attack", x, enough)
+        result = answer.result
+        if answer.point is None or result.value is None:
+            return Attack({}, math.nan, is_proved=result.status == Status.INFEASIBLE)
+        if result.status == Status.UNBOUNDED:
+            return Attack({}, math.nan, is_proved=True)
+        self._last = {z: answer.point[z]}
+        is_proved = is_safe and result.status == Status.OPTIMAL
+        return Attack(answer.point, -result.value, is_proved, result.verification, answer.has_multipliers)
+
+    def workspace(self, name: str, x: Array) -> Workspace:
+        form: StandardForm = replace(self._forms[name], parameters={self._x: x})
+        self._workspaces[name] = Workspace.prepare(form, self._workspaces.get(name))
+        return self._workspaces[name]
+
+    def _solve(self, name: str, x: Array, enough: float) -> Answer:
+        clock = self._session.clock
+        earliest = clock.elapsed + _GRACE_SECONDS
+        return self._session.solve(
+            self.workspace(name, x), self._last, enough=lambda value: -value > enough and clock.elapsed > earliest
+        )
+
+    def _has_one_response(self, x: Array) -> bool:
+        """Whether one y is feasible under every attack, as shedding all load is. That spares a bilevel solve."""
+        third, z = self._nesting.third, self._nesting.second.symbol
+        low, high = self._session.workspace.analysis.boxes[z]
+        rows = stack([third.inequalities, third.equalities, -third.equalities])
+        if third.cones or not np.isfinite(high - low).all():
+            return False
+        picks = [False, True, *(np.random.default_rng(0).random((_CORNERS, z.size)) < 0.5)]
+        copies = stack(substitute([rows], {self._x: x, z: np.where(pick, high, low)})[0] for pick in picks)
+        program = Program("one response", lift(0.0), (third.variables,), (Constraints("rows", copies),))
+        if program.features - {"integer"}:
+            return False
+        y = Solver(program, "highs").solve(tolerance=1e-10, **self._session.clock.searching.settings).point
+        if y is None:
+            return False
+        (held,) = substitute([rows], {self._x: x, third.symbol: third.variables.nearest(y)})
+        return bool((ranges(held, {z: (low, high)})[1] <= tolerances.FEASIBILITY).all())

@@ -1,0 +1,138 @@
+"""The pessimistic problem as an optimistic one, after Zeng (2020).
+
+A reference response fixes how good a response must be. An adversary, as a follower, picks the worst for the leader
+among those that are as good, and one more adversary does so for each of the leader's rows that a response enters.
+
+For a linear or an integer follower, the leader picks the reference itself, and gains by picking an optimal one. For a
+convex quadratic one, the reference is a follower, and the ties are the feasible y with its Q y and its linear cost.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import Level, StandardForm, plain_level
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.calculus import gradient
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.expression import Expression, Operand, Point, Symbol, join, stack
+from bilevel_dsl.ir.program import Variables
+from bilevel_dsl.ir.tape import Tape, substitute
+from bilevel_dsl.structure.record import Kind, Structure
+from bilevel_dsl.structure.uniqueness import least_hessian
+
+# Each row that a response enters costs a follower, and more of them than this are refused.
+_MOST_ROWS = 200
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """`form` is the optimistic problem. Its `adversaries` are its last followers, that of the objective first."""
+
+    original: StandardForm
+    form: StandardForm
+    owned: tuple[Level, ...]
+    adversaries: int
+
+    def lifted(self, point: Point) -> Point:
+        """A point of `form` with this x, and with these responses as the reference and as every adversary's."""
+        levels, responses = (self.original.leader, *self.owned), join(point[f.symbol] for f in self.original.followers)
+        copies = {level.symbol: responses for level in self.form.followers[-self.adversaries :]}
+        return self.form.origin() | point | copies | {self.form.leader.symbol: join(point[f.symbol] for f in levels)}
+
+    def lowered(self, point: Point) -> Point:
+        """x, and the responses that are worst for the objective."""
+        x, followers = self.original.leader.symbol, self.original.followers
+        ends = np.cumsum([level.symbol.size for level in followers])
+        responses = np.split(point[self.form.followers[-self.adversaries].symbol], ends[:-1])
+        return {x: point[self.form.leader.symbol][: x.size]} | {
+            f.symbol: y for f, y in zip(followers, responses, strict=True)
+        }
+
+
+def check_supported(structure: Structure) -> None:
+    form, leader = structure.form, structure.form.leader
+    responses = [level.symbol for level in form.followers]
+
+    def refuse(what: str) -> None:
+        raise ModelError(
+            f"pessimistic=True does not cover {what}. It covers independent followers that are linear, "
+            "convex quadratic or strictly convex, and integer ones under bounded integers."
+        )
+
+    if form.is_game or form.uses_multipliers:
+        refuse("followers that depend on each other" if form.is_game else "a leader that uses multipliers")
+    for level, kind in zip(form.followers, structure.kinds, strict=True):
+        if kind == Kind.INTEGER and not structure.has_countable_leader:
+            refuse(f"the integer {level.name} under a leader whose variables are not all bounded integers")
+        if kind not in (Kind.LINEAR, Kind.QUADRATIC, Kind.INTEGER):
+            refuse(f"the {kind} {level.name}")
+        if kind == Kind.QUADRATIC and level.tape.total_degrees()[0] > 2:
+            refuse(f"the {level.name}, whose curvature depends on the leader and may vanish")
+    for helper in leader.helpers:
+        if Tape(helper.tight).degrees(responses).any():
+            refuse(f"the atom {helper.atom} of a response in {helper.where}; write it as plain rows if you can")
+    if Tape(leader.cone_entries).degrees(responses).any():
+        refuse("a cone of the leader's that holds a response")
+    if leader.tape.degrees(responses)[1:].astype(bool).sum() > _MOST_ROWS:
+        refuse(f"more than {_MOST_ROWS} of the leader's rows that hold a response")
+
+
+def worst_case(structure: Structure) -> WorstCase:
+    form, leader = structure.form, structure.form.leader
+    owned = tuple(level for level, kind in zip(form.followers, structure.kinds, strict=True) if kind != Kind.QUADRATIC)
+    references = [level for level, kind in zip(form.followers, structure.kinds, strict=True) if kind == Kind.QUADRATIC]
+    responses = [level.symbol for level in form.followers]
+    is_coupling, is_coupled = (Tape(rows).degrees(responses) > 0 for rows in (leader.inequalities, leader.equalities))
+    harms = stack(
+        [
+            leader.objective,
+            leader.inequalities[is_coupling],
+            leader.equalities[is_coupled],
+            -leader.equalities[is_coupled],
+        ]
+    )
+    adversaries, worst = zip(*(_adversary(structure, harms[row], row) for row in range(harms.size)), strict=True)
+    variables, renaming = _together("x", (leader, *owned))
+    own = plain_level(
+        "leader",
+        variables,
+        worst[0],
+        stack([leader.inequalities[~is_coupling], *worst[1:], *(level.inequalities for level in owned)]),
+        stack([leader.equalities[~is_coupled], *(level.equalities for level in owned)]),
+        (*leader.cones, *(block for level in owned for block in level.cones)),
+    )
+    own, *followers = (level.substitute(renaming) for level in (own, *references, *adversaries))
+    return WorstCase(form, StandardForm(own, tuple(followers), {}), owned, len(adversaries))
+
+
+def _adversary(structure: Structure, harm: Expression, number: int) -> tuple[Level, Expression]:
+    """The follower that maximises the harm among the ties, and the harm at its choice."""
+    followers = structure.form.followers
+    variables, copy = _together(f"worst{number}", followers)
+    inequalities, equalities = [], []
+    cones: list[Cones] = []
+    for level, kind in zip(followers, structure.kinds, strict=True):
+        own, y = level.substitute(copy), level.symbol
+        inequalities.append(own.inequalities)
+        equalities.append(own.equalities)
+        cones += own.cones
+        if kind == Kind.QUADRATIC:
+            hessian, move = least_hessian(level, structure.analysis.boxes).tocsr(), copy[y] - y.expression
+            equalities.append(move.transform(hessian[np.diff(hessian.indptr) > 0]))
+            inequalities.append(move.dot(substitute([gradient(level.objective, y)], {y: np.zeros(y.size)})[0]))
+        else:
+            inequalities.append(own.objective - level.objective)
+    (harm,) = substitute([harm], dict[Symbol, Operand](copy))
+    return plain_level(
+        f"adversary {number}", variables, -harm, stack(inequalities), stack(equalities), tuple(cones)
+    ), harm
+
+
+def _together(name: str, levels: tuple[Level, ...]) -> tuple[Variables, dict[Symbol, Expression]]:
+    """One block for all the levels' variables, and each level's part of it."""
+    symbol = Symbol(name, tuple(segment for level in levels for segment in level.symbol.segments))
+    ends, first = np.cumsum([level.symbol.size for level in levels]), levels[0].variables
+    lower, upper, integer = (join(getattr(f.variables, side) for f in levels) for side in ("lower", "upper", "integer"))
+    parts = {f.symbol: symbol.expression[end - f.symbol.size : end] for f, end in zip(levels, ends, strict=True)}
+    return replace(first, symbol=symbol, lower=lower, upper=upper, integer=integer.astype(bool)), parts

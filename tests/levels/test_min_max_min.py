@@ -1,0 +1,111 @@
+import itertools
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import bilevel_dsl as bl
+from bilevel_dsl.levels.scenarios import Scenarios
+
+COSTS = np.array([2.0, 3, 7, 11])
+
+
+def supply(price=1.5, shortage=20.0):
+    """Sites are guarded, two others are struck, and two units are bought from what is left."""
+    guarded, struck = cp.Variable(4, name="guarded", boolean=True), cp.Variable(4, name="struck", boolean=True)
+    bought, short = cp.Variable(4, name="bought", nonneg=True), cp.Variable(name="short", nonneg=True)
+    cost, rows = COSTS @ bought + (shortage or 1) * short, [bought <= 1 - struck, cp.sum(bought) + short >= 2]
+    third = bl.Follower([bought, short], cp.Minimize(cost), rows + [short <= 0] * (shortage is None))
+    second = bl.Leader(struck, cp.Maximize(cost), [cp.sum(struck) <= 2 + (shortage is None), struck <= 1 - guarded])
+    return bl.Leader(guarded, cp.Minimize(price * cp.sum(guarded) + cost)), second, third
+
+
+def nested(first, second, third):
+    return bl.Problem(first, bl.Problem(second, third))
+
+
+def enumerated(price, shortage=20.0, strikes=2):
+    sets = np.array(list(itertools.product([False, True], repeat=4)))
+
+    def worst(guarded):
+        allowed = sets[(sets.sum(axis=1) <= strikes) & ~(sets & guarded).any(axis=1)]
+        return max(sum([*COSTS[~struck], shortage, shortage][:2]) for struck in allowed)
+
+    return min(price * guarded.sum() + worst(guarded) for guarded in sets)
+
+
+def test_parameters_and_attacks_that_depend_on_the_defence():
+    price = cp.Parameter()
+    problem = nested(*supply(price))
+    for price.value in (1.5, 6.0, 10.0):
+        result = problem.solve()
+        assert (result.status, result.value) == ("optimal", pytest.approx(enumerated(price.value)))
+        assert problem.verify().feasible
+
+
+def test_an_attack_that_leaves_no_response_must_be_prevented():
+    first, second, third = supply(30.0, None)
+    result = nested(first, second, third).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(enumerated(30, np.inf, 3)))
+    poor = bl.Leader(first.variables, first.objective, [cp.sum(first.variables[0]) <= 1])
+    assert nested(poor, second, third).solve().status == "infeasible"
+
+
+def test_verify_finds_a_worse_attack():
+    problem = nested(*(levels := supply()))
+    for variable, value in zip(
+        (variable for level in levels for variable in level.variables), ([0] * 4, [0] * 4, [1, 1, 0, 0], 0), strict=True
+    ):
+        variable.value = np.array(value, dtype=float)
+    assert not problem.verify().feasible
+    assert problem.certify().verdict == "certified"
+
+
+def test_a_continuous_first_level_against_a_grid():
+    """Stock shrinks the range of demand, and what is missing is bought dear."""
+    stock, demand, rush = cp.Variable(bounds=[0, 6]), cp.Variable(2, bounds=[0, 4]), cp.Variable(2, nonneg=True)
+    cost = np.array([3, 1]) @ rush
+    third = bl.Follower(rush, cp.Minimize(cost), [rush >= demand - stock / 2])
+    second = bl.Leader(demand, cp.Maximize(cost), [cp.sum(demand) <= 7 - stock / 2])
+    result = nested(bl.Leader(stock, cp.Minimize(2 * stock + cost)), second, third).solve()
+    grid = [2 * x + 3 * (4 - x / 2) + max(3 - x, 0) for x in np.linspace(0, 6, 61)]
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(grid), rel=1e-4))
+
+
+def test_an_interrupt_returns_what_is_known(monkeypatch):
+    add = Scenarios.add
+    monkeypatch.setattr(Scenarios, "add", lambda *given: (add(*given), signal.raise_signal(signal.SIGINT)))
+    result = nested(*supply()).solve()
+    assert (result.status, result.termination) == ("feasible", "interrupted")
+    assert result.bound <= enumerated(1.5) <= result.value
+
+
+def test_a_time_limit_claims_nothing_unproved():
+    result = nested(*supply()).solve(time_limit=1e-3)
+    assert result.status in ("unknown", "unverified", "feasible")
+    assert result.bound <= enumerated(1.5)
+
+
+def test_other_nestings_are_refused():
+    first, second, third = supply()
+    bought = third.variables[0]
+    wrong = [
+        lambda: nested(first, bl.Leader(second.variables, cp.Maximize(bought[0])), third).solve(),
+        lambda: nested(bl.Leader(first.variables, cp.Minimize(bought[0])), second, third).solve(),
+        lambda: nested(bl.Leader(first.variables, first.objective, [bought <= 1]), second, third).solve(),
+        lambda: bl.Problem(bl.Leader(cp.Variable(), cp.Minimize(0)), nested(first, second, third)),
+        lambda: bl.Problem(first, bl.Problem(second, third), pessimistic=True),
+    ]
+    for call in wrong:
+        with pytest.raises(bl.ModelError, match="min-max-min"):
+            call()
+    with pytest.raises(bl.ModelError, match="three levels"):
+        nested(first, second, third).compile()
+
+
+def test_three_levels_listed_in_order_get_a_warning():
+    first, second, third = supply()
+    with pytest.warns(UserWarning, match=r"Problem\(first, Problem\(second, third\)\)") as caught:
+        bl.Problem(first, bl.Follower(second.variables, second.objective, second.constraints), third)
+    assert caught[0].filename == __file__
