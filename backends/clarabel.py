@@ -24,19 +24,24 @@ _DUAL_ERROR = 1e-6
 
 
 class ClarabelBackend:
-    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "cones", "cost"})
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "cones", "semidefinite", "cost"})
 
     def __init__(self, program: Program) -> None:
         self._program = program
         self._cones: list[Any] = []
+        # Clarabel takes a matrix as its upper triangle, with the entries off the diagonal times the root of two.
+        self._mirror, start = np.arange(len(program.row_bounds[0])), program.constraint_count
         for block in program.cones:
             if block.kind == "pow":
                 self._cones += [clarabel.PowerConeT(alpha) for alpha in block.alpha]
+            elif block.kind == "psd":
+                self._cones += [clarabel.PSDTriangleConeT(block.order)] * block.count
+                self._mirror[start : start + block.expression.size] = start + block.transposed
+            elif block.kind == "soc":
+                self._cones += [clarabel.SecondOrderConeT(block.dimension)] * block.count
             else:
-                soc = block.kind == "soc"
-                self._cones += [
-                    clarabel.SecondOrderConeT(block.dimension) if soc else clarabel.ExponentialConeT()
-                ] * block.count
+                self._cones += [clarabel.ExponentialConeT()] * block.count
+            start += block.expression.size
         self._solver: Any = None
         self._layout: list[Any] = []
 
@@ -67,8 +72,10 @@ class ClarabelBackend:
         equal = np.flatnonzero(low == high)
         above, below = (np.flatnonzero((low < high) & np.isfinite(side)) for side in (high, low))
         conic = np.arange(program.constraint_count, count)
+        conic = conic[self._mirror[conic] <= conic]
         chosen = np.concatenate([equal, above, below, conic])
         signs = np.where(np.arange(len(chosen)) < len(equal) + len(above), 1.0, -1.0)
+        signs[len(chosen) - len(conic) :] *= np.where(self._mirror[conic] == conic, 1.0, np.sqrt(2))
         limits = np.concatenate([high[equal], high[above], low[below], np.zeros(len(conic))])
         rows = sp.vstack([data.matrix, sp.eye_array(program.size, format="csc")], format="csr")[chosen]
         rows.data *= np.repeat(signs, np.diff(rows.indptr))
@@ -84,7 +91,8 @@ class ClarabelBackend:
         outcome = _OUTCOMES.get(str(answer.status), Outcome.FAILED)
         if outcome == Outcome.UNBOUNDED:
             ray = np.array(answer.x)
-            if not self._is_ray(ray, data.hessian, cost, -(rows @ ray), len(equal), len(conic)):
+            slacks = [-(rows @ ray)[: len(chosen) - len(conic)], (data.matrix @ ray)[program.constraint_count :]]
+            if not self._is_ray(ray, data.hessian, cost, np.concatenate(slacks), len(equal), len(slacks[1])):
                 return Solution(Outcome.FAILED, message="Clarabel's ray does not check out")
             return Solution(outcome, ray=ray, message=str(answer.status))
         if outcome != Outcome.SOLVED:
@@ -96,6 +104,7 @@ class ClarabelBackend:
         if np.abs(residual) @ np.abs(point) > max(_DUAL_ERROR, 10 * request.tolerance) * terms:
             return Solution(Outcome.FAILED, message="Clarabel's multipliers do not bound the objective")
         duals = np.bincount(chosen, signs * np.array(answer.z), minlength=len(low))
+        duals[:count] = (duals[:count] + duals[self._mirror]) / 2
         value, bound = answer.obj_val + data.constant, answer.obj_val_dual + data.constant
         return Solution(outcome, point, value, duals[:count], duals[count:], bound, message=str(answer.status))
 

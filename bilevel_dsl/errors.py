@@ -32,6 +32,6 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     """The message for a name that is not among the valid ones, with the nearest of them."""
     names = sorted(valid)
     folded = {known.lower(): known for known in names}
-    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.7)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}."

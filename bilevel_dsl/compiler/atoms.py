@@ -9,9 +9,11 @@ import numpy as np
 from bilevel_dsl.compiler import affine_rules as affine
 from bilevel_dsl.compiler import epigraph_rules as epigraph
 from bilevel_dsl.compiler import smooth_rules as smooth
+from bilevel_dsl.compiler.canonical_rules import canonical
 from bilevel_dsl.ir.expression import Expression
 
 AFFINE, SMOOTH, LINEAR, CONIC = "Affine, and products", "Smooth", "Epigraph with linear rows", "Epigraph with cones"
+CANONICAL = "By cvxpy's own cones"
 
 
 @dataclass(frozen=True)
@@ -69,24 +71,11 @@ ATOMS = (
     Atom("geo_mean", "GeoMean GeoMeanApprox", CONIC, epigraph.geo_mean),
     Atom("rel_entr", "rel_entr", CONIC, epigraph.rel_entr),
     Atom("kl_div", "kl_div", CONIC, epigraph.kl_div),
-)
-SEMIDEFINITE = frozenset(
-    [
-        "lambda_max",
-        "lambda_sum_largest",
-        "gen_lambda_max",
-        "log_det",
-        "MatrixFrac",
-        "normNuc",
-        "sigma_max",
-        "tr_inv",
-        "condition_number",
-        "von_neumann_entr",
-        "quantum_rel_entr",
-        "PSD",
-        "SvecPSD",
-        "OpRelEntrConeQuad",
-    ]
+    Atom("lambda_max lambda_min", "lambda_max", CANONICAL, canonical),
+    Atom("lambda_sum_largest lambda_sum_smallest", "lambda_sum_largest", CANONICAL, canonical),
+    Atom("matrix_frac", "MatrixFrac", CANONICAL, canonical),
+    *(Atom(name, name, CANONICAL, canonical) for name in ("log_det", "normNuc", "sigma_max", "tr_inv")),
+    *(Atom(name, name, CANONICAL, canonical) for name in ("von_neumann_entr", "cummax", "dotsort")),
 )
 _BY_CLASS = {name: atom for atom in ATOMS for name in atom.classes.split()}
 
@@ -98,7 +87,7 @@ def find(node: Any) -> Atom | None:
 
 def markdown_table() -> str:
     rows = []
-    for kind in (AFFINE, SMOOTH, LINEAR, CONIC):
+    for kind in (AFFINE, SMOOTH, LINEAR, CONIC, CANONICAL):
         names = [f"`{name}`" for atom in ATOMS if atom.kind == kind for name in atom.spelling.split()]
         rows.append(f"| {kind} | {', '.join(names)} |")
     return "\n".join(["| Kind | Atoms |", "|---|---|", *rows])

@@ -13,8 +13,8 @@ from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
 from bilevel_dsl.ir.limits import INFINITE
 from bilevel_dsl.ir.program import Variables
 
-_SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds"}
-_KINDS = {"PSD": "semidefinite", "NSD": "semidefinite", "complex": "complex", "imag": "complex", "hermitian": "complex"}
+_SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds", "symmetric", "PSD", "NSD", "diag"}
+_COMPLEX = {"complex", "imag", "hermitian"}
 
 
 def block(name: str, variables: Sequence[Any]) -> Variables:
@@ -41,6 +41,14 @@ def moving_bounds(variable: Any) -> list[tuple[Any, int]]:
     return [(bound, sign) for bound, sign in sides if isinstance(bound, cp.Expression)]
 
 
+def matrix_constraints(variable: Any) -> list[Any]:
+    """What the attributes symmetric, PSD and NSD ask for, as cvxpy constraints."""
+    attributes = variable.attributes
+    is_symmetric = (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]) and variable.size > 1
+    found = [cp.upper_tri(variable - variable.T) == 0] if is_symmetric else []
+    return found + [sign * variable >> 0 for name, sign in (("PSD", 1), ("NSD", -1)) if attributes[name]]
+
+
 def fingerprint(variable: Any) -> tuple[Any, ...]:
     """Changes when the variable's bounds do, which a user may assign at any time."""
     return tuple(id(bound) if isinstance(bound, cp.Expression) else pickle.dumps(bound) for bound in _bounds(variable))
@@ -57,7 +65,7 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
     attributes = variable.attributes
     for name, value in attributes.items():
         if name not in _SUPPORTED and _is_set(value):
-            reason = f"{_KINDS[name]} models are" if name in _KINDS else "that is"
+            reason = "complex models are" if name in _COMPLEX else "that is"
             raise ModelError(
                 f"The variable {variable.name()} has the attribute {name}, and {reason} not supported. "
                 "Use a plain real variable, and write any linear structure as constraints."
@@ -79,6 +87,8 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
         lower = np.maximum(lower, 0.0)
     if attributes["nonpos"] or attributes["neg"]:
         upper = np.minimum(upper, 0.0)
+    if attributes["diag"]:
+        lower, upper = (np.where(np.eye(shape[0], dtype=bool), side, 0.0) for side in (lower, upper))
     integer = np.zeros(shape, dtype=bool)
     if _is_set(attributes["integer"]):
         integer[_chosen(variable, "integer")] = True

@@ -5,8 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import symmetric_wrap
 
-from bilevel_dsl.compiler.atoms import SEMIDEFINITE
 from bilevel_dsl.compiler.epigraph_rules import power_tower
 from bilevel_dsl.compiler.scope import Groups, Tensor
 from bilevel_dsl.compiler.walk import Walker, flat, numeric
@@ -22,8 +22,9 @@ Dual = tuple[str, Array]
 
 @dataclass
 class Written:
-    """The constraints that the user wrote for one level."""
+    """The constraints that the user wrote for one level, or with `defines`, those that cvxpy wrote for its atoms."""
 
+    defines: bool = False
     inequalities: list[tuple[str, Expression]] = field(default_factory=list)
     equalities: list[tuple[str, Expression]] = field(default_factory=list)
     cones: list[Cones] = field(default_factory=list)
@@ -42,10 +43,11 @@ class Written:
             rows = rows if multiplier == "v" else _without_infinite(rows)
             (self.equalities if multiplier == "v" else self.inequalities).append((where, rows))
             return [(multiplier, self._claim(multiplier, rows.size))]
+        if isinstance(constraint, kinds.PSD):
+            return self._semidefinite(walk, constraint, where)
         if not isinstance(constraint, cp.SOC | cp.ExpCone | cp.PowCone3D | cp.PowConeND):
             name = type(constraint).__name__
-            kind = "a semidefinite constraint" if name in SEMIDEFINITE else "a kind of constraint"
-            raise ModelError(f"{name} in {where} is {kind} that is not supported. See docs/modelling.md.")
+            raise ModelError(f"{name} in {where} is a kind of constraint that is not supported. See docs/modelling.md.")
         arguments, scope = [walk(argument, where) for argument in constraint.args], walk.scope
         scope.atom = type(constraint).__name__
         alpha = np.zeros(0)
@@ -66,6 +68,16 @@ class Written:
         a, b, c = (argument.expression for argument in arguments)
         scope.cone("pow", a, b, c, alpha) if alpha.size else scope.cone("exp", a, b, c)
         return [("w", column) for column in self._take(scope.cones.pop(), where).reshape(-1, 3).T]
+
+    def _semidefinite(self, walk: Walker, constraint: Any, where: str) -> list[Dual]:
+        """As in cvxpy, it holds of the matrix's symmetric part. The leader's is a row, which descent can follow."""
+        matrix = constraint.args[0]
+        if matrix.ndim != 2:
+            raise ModelError(f"PSD in {where} holds a batch of matrices. Give each its own constraint.")
+        symmetric = symmetric_wrap((matrix + matrix.T) / 2)
+        if walk.scope.is_leader and not self.defines:
+            return self.add(walk, cp.lambda_max(-symmetric) <= 0, where)
+        return [("w", self._take(Cones(where, "psd", walk(symmetric, where).expression, matrix.size), where))]
 
     def _take(self, cones: Cones, where: str) -> Array:
         self.cones.append(Cones(where, cones.kind, cones.expression, cones.dimension, cones.alpha))

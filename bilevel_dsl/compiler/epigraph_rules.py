@@ -12,6 +12,9 @@ import numpy as np
 from bilevel_dsl.compiler.scope import Groups, Scope, Tensor
 from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, lift
 
+# A formula that sorts has a term for each pair of entries, so it is written for no more entries than this.
+_MOST_SORTED = 30
+
 
 def _larger(a: Expression, b: Expression) -> Expression:
     return 0.5 * (a + b + apply("abs", a - b))
@@ -118,6 +121,8 @@ def sum_largest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
     k, groups = float(atom.k), argument.groups(atom.axis)
     if k >= groups.length:
         return groups.sum(groups.entries)
+    if scope.is_given(groups.entries) and groups.length <= _MOST_SORTED:
+        return groups.sum(_sorted(groups) * np.tile(np.clip(k - np.arange(groups.length), 0, 1), groups.count))
     level = scope.helper(groups.entries, 0, rank=(math.ceil(k), groups.count))
     above = groups.entries - level[groups.owners]
     excess = scope.helper(_larger(above, lift(0.0)), 0)
@@ -125,6 +130,17 @@ def sum_largest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
     value = scope.helper(own, 1, (groups.entries, "rising"))
     scope.define(above - excess, -excess, own - value)
     return value
+
+
+def _sorted(groups: Groups) -> Expression:
+    """Each group from its largest entry down, by odd-even transposition."""
+    entries, table = groups.entries, np.arange(groups.entries.size).reshape(groups.count, groups.length)
+    for turn in range(groups.length):
+        if len(first := table[:, turn % 2 : -1 : 2].ravel()):
+            a, b = entries[first], entries[first + 1]
+            larger = _larger(a, b)
+            entries = entries.with_entries(first, larger).with_entries(first + 1, a + b - larger)
+    return entries
 
 
 def quad_over_lin(scope: Scope, atom: Any, argument: Tensor, divisor: Tensor) -> Expression:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.compiler.standard_form import Direction, Level
+from bilevel_dsl.compiler.standard_form import Direction, Helper, Level
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Expression, stack
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, row_ranges, shapes
@@ -11,13 +11,22 @@ from bilevel_dsl.ir.tape import Tape
 
 
 def check_exact(level: Level, boxes: Boxes) -> None:
+    for helper in inexact(level, boxes):
+        raise ModelError(
+            f"The atom {helper.atom} in {helper.where} is nonsmooth and has no exact epigraph form there. A convex "
+            "atom must be minimised or bounded above, and a concave one maximised or bounded below. If a factor "
+            "multiplies it, give that factor a sign with nonneg=True or a bound."
+        )
+
+
+def inexact(level: Level, boxes: Boxes) -> list[Helper]:
     """Sweeps back from the level's functions, marking the columns whose rise, or fall, can make one of them worse."""
     if not level.helpers:
-        return
+        return []
     roots: list[tuple[Expression, Direction]] = [
         (level.objective, "rising"),
         (level.inequalities[: level.written], "rising"),
-        (level.equalities, "neither"),
+        (level.equalities[: level.equalities.size - level.defining_equalities], "neither"),
         *((block.expression, "neither") for block in level.cones[: level.written_cones]),
     ]
     # A concave atom is held up by its arguments, so they count the other way round.
@@ -38,13 +47,7 @@ def check_exact(level: Level, boxes: Boxes) -> None:
             more = _spread(rows, up & can_rise | down & can_fall, down & can_rise | up & can_fall, tape.width)
             rises, falls = rises | more[0], falls | more[1]
     wrong = {1: tape.entries(level.symbol, falls), -1: tape.entries(level.symbol, rises)}
-    for helper in level.helpers:
-        if helper.side and wrong[helper.side][helper.entries].any():
-            raise ModelError(
-                f"The atom {helper.atom} in {helper.where} is nonsmooth and has no exact epigraph form there. A convex "
-                "atom must be minimised or bounded above, and a concave one maximised or bounded below. If a factor "
-                "multiplies it, give that factor a sign with nonneg=True or a bound."
-            )
+    return [helper for helper in level.helpers if helper.side and wrong[helper.side][helper.entries].any()]
 
 
 def _spread(rows: sp.csr_array, up: Array, down: Array, width: int) -> tuple[Array, Array]:

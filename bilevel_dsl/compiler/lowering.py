@@ -7,15 +7,21 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
-from bilevel_dsl.compiler import attributes
+from bilevel_dsl.compiler import atoms, attributes
 from bilevel_dsl.compiler.boxes import implied_boxes
 from bilevel_dsl.compiler.constraint_rules import Dual, Written
-from bilevel_dsl.compiler.scope import Scope
-from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.compiler.walk import Walker, flat, numeric
+from bilevel_dsl.compiler.exactness import inexact
+from bilevel_dsl.compiler.scope import Scope, Tensor
+from bilevel_dsl.compiler.sides import shareable
+from bilevel_dsl.compiler.standard_form import Helper, Level, StandardForm
+from bilevel_dsl.compiler.walk import Walker, flat, numeric, post_order
+from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Variables
+
+DualKey = int | tuple[int, str]
+"""A constraint's position, or a variable's position and "lower" or "upper"."""
 
 
 class Declaration(Protocol):
@@ -34,7 +40,7 @@ class Lowered:
     """`duals` gives, for each follower and each of its constraints, the entries of each dual variable."""
 
     form: StandardForm
-    duals: tuple[list[list[tuple[Symbol, Array]]], ...]
+    duals: tuple[dict[DualKey, list[tuple[Symbol, Array]]], ...]
     _parameters: list[Any]
     _baked: list[tuple[Any, Array]]
     _bounds: list[tuple[Any, tuple[Any, ...]]]
@@ -51,13 +57,36 @@ class Lowered:
 def lower(
     leader: Declaration,
     followers: Sequence[Declaration],
-    stand_ins: Sequence[dict[int, list[Any]]],
+    stand_ins: Sequence[dict[DualKey, list[Any]]],
     nested: bool = False,
 ) -> Lowered:
-    """`stand_ins` has, for each follower, the variables that `dual` returned, by the position of their constraint.
+    """`stand_ins` has, for each follower, the variables that `dual` returned.
 
     With `nested`, the two followers are the second and the third of three levels.
     """
+    # With three levels, the upper two have the third one's objective, and so its helpers.
+    wrong = [node for level in (leader, followers[0]) if nested for node in post_order([level.objective], {})]
+    wrong = [node for node in wrong if (atom := atoms.find(node)) and atom.kind not in (atoms.AFFINE, atoms.SMOOTH)]
+    while True:
+        lowered, more = _lower(leader, followers, stand_ins, nested, wrong)
+        if not (more := [node for node in more if not any(node is known for known in wrong)]):
+            return lowered
+        wrong += more
+
+
+def wrong_sided(form: StandardForm) -> list[Helper]:
+    """The leader's helpers that would not stay tight, at the parameters' current values."""
+    return inexact(form.fixed.leader, implied_boxes(form.fixed)) if form.leader.helpers else []
+
+
+def _lower(
+    leader: Declaration,
+    followers: Sequence[Declaration],
+    stand_ins: Sequence[dict[DualKey, list[Any]]],
+    nested: bool,
+    wrong: list[Any],
+) -> tuple[Lowered, list[Any]]:
+    """`wrong` has the leader's atoms that are known to be on the wrong side. Also returns those that it finds to be."""
     tags = [""] if len(followers) == 1 else [str(number + 1) for number in range(len(followers))]
     names = ["leader", *(["second level", "third level"] if nested else (f"follower {tag}".strip() for tag in tags))]
     declarations = [leader, *followers]
@@ -71,24 +100,29 @@ def lower(
     parameters: dict[int, tuple[Any, Symbol]] = {}
     baked: list[Any] = []
     renaming: dict[Symbol, Operand] = {}
+    shared: dict[int, Tensor] = {}
 
-    def lower_level(index: int, tag: str) -> tuple[Level, list[list[Dual]], Scope]:
+    def lower_level(index: int, tag: str) -> tuple[Level, dict[DualKey, list[Dual]], Scope]:
         scope = Scope(names[index], blocks[index].symbol, index == 0, boxes, size=blocks[index].symbol.size)
-        level, duals = _level(declarations[index], blocks[index], Walker(scope, leaves, parameters, baked), tag)
+        walk, declared = Walker(scope, leaves, parameters, baked), declarations[index]
+        if index == 0 or nested:
+            walk.share(shared)
+            scope.formulas = {id(node) for node in wrong if not nested}
+        level, duals = _level(declared, blocks[index], walk, tag)
         renaming[scope.symbol] = level.symbol.expression[: scope.symbol.size]
         renaming.update({symbol: level.symbol.expression[helper.entries] for symbol, helper in scope.helpers.items()})
+        if index and wrong and not (nested and index == 1):
+            shared.update(shareable(wrong, declared.objective.args[0], level.objective, walk, always=nested))
         return level, duals, scope
 
-    lowered = [lower_level(index + 1, tag) for index, tag in enumerate(tags)]
-    for (level, duals, _), chosen in zip(lowered, stand_ins, strict=True):
-        for position, variables in chosen.items():
-            for variable, (kind, entries) in zip(variables, duals[position], strict=True):
-                multiplier: Symbol = getattr(level, kind)
-                leaves[variable.id] = multiplier.expression[entries]
-                boxes[multiplier] = (
-                    np.full(multiplier.size, 0.0 if kind == "u" else -np.inf),
-                    np.full(multiplier.size, np.inf),
-                )
+    order = range(len(tags), 0, -1) if nested else range(1, len(tags) + 1)
+    lowered = [parts for _, parts in sorted({index: lower_level(index, tags[index - 1]) for index in order}.items())]
+    # A multiplier's place is known only once the domain rows are, so until then it has a symbol of its own.
+    placeholders = {}
+    for variable in (variable for chosen in stand_ins for variables in chosen.values() for variable in variables):
+        symbol = placeholders[variable.id] = Symbol.vector(variable.name(), variable.size)
+        leaves[variable.id] = symbol.expression
+        boxes[symbol] = np.full(symbol.size, 0.0 if variable.is_nonneg() else -np.inf), np.full(symbol.size, np.inf)
     lowered.insert(0, lower_level(0, ""))
 
     packed = Symbol("parameters", tuple(symbol.segments[0] for _, symbol in parameters.values()))
@@ -98,36 +132,62 @@ def lower(
     # A domain that holds anyway, whatever the parameters, would only make the multipliers ambiguous.
     known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if any(s.domains for *_, s in lowered) else {}
     levels = [_with_domains(level, scope, known) for level, (*_, scope) in zip(levels, lowered, strict=True)]
-    if any(stand_ins):  # The written rows, which alone the leader can refer to, kept their place as u grew.
-        grown = zip(lowered[1:], levels[1:], strict=True)
-        levels[0] = levels[0].substitute({old.u: new.u.expression[: old.u.size] for (old, _, _), new in grown})
+    located = tuple(map(_located, followers, levels[1:], (duals for _, duals, _ in lowered[1:]), stand_ins))
+    multipliers: dict[Symbol, Operand] = {
+        placeholders[variable.id]: symbol.expression[entries]
+        for chosen, places in zip(stand_ins, located, strict=True)
+        for key, variables in chosen.items()
+        for variable, (symbol, entries) in zip(variables, places[key], strict=True)
+    }
+    levels[0] = levels[0].substitute(multipliers) if multipliers else levels[0]
     nodes = [node for node, _ in parameters.values()]
     values = {packed: join(flat(numeric(node, "the model")) for node in nodes)} if nodes else {}
-    located = tuple(
-        [[(getattr(level, kind), entries) for kind, entries in parts] for parts in duals]
-        for level, (_, duals, _) in zip(levels[1:], lowered[1:], strict=True)
-    )
     form = StandardForm(levels[0], tuple(levels[1:]), values)
     bounds = [(variable, attributes.fingerprint(variable)) for level in declarations for variable in level.variables]
-    return Lowered(form, located, nodes, [(parameter, np.copy(parameter.value)) for parameter in baked], bounds)
+    whole = Lowered(form, located, nodes, [(parameter, np.copy(parameter.value)) for parameter in baked], bounds)
+    scope = lowered[0][2]
+    atom_at = {int(helper.entries[0]): scope.nodes[symbol] for symbol, helper in scope.helpers.items()}
+    return whole, [] if nested else [atom_at[int(helper.entries[0])] for helper in wrong_sided(form)]
 
 
-def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> tuple[Level, list[list[Dual]]]:
+def _located(
+    declared: Declaration, level: Level, duals: dict[DualKey, list[Dual]], wanted: dict[DualKey, list[Any]]
+) -> dict[DualKey, list[tuple[Symbol, Array]]]:
+    """With the multipliers of the wanted bounds that are numbers, which follow the rows' in u."""
+    located = {key: [(getattr(level, kind), entries) for kind, entries in parts] for key, parts in duals.items()}
+    below, above = level.bounded
+    for key in (key for key in wanted if key not in duals and isinstance(key, tuple)):
+        variable, span = attributes.spans(declared.variables)[key[0]]
+        bounded, start = (below, 0) if key[1] == "lower" else (above, len(below))
+        entries = level.inequalities.size + start + np.flatnonzero((span.start <= bounded) & (bounded < span.stop))
+        if len(entries) != wanted[key][0].size:
+            raise ModelError(f"The {key[1]} bound of {variable.name()} has changed since dual(). Make the level anew.")
+        located[key] = [(level.u, entries)]
+    return located
+
+
+def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> tuple[Level, dict[DualKey, list[Dual]]]:
     """The level over the symbols of its scope, without its domain constraints."""
     scope, written = walk.scope, Written()
     owner = scope.name if scope.name[-1].isdigit() else f"the {scope.name}"
     sense = -1 if isinstance(declared.objective, cp.Maximize) else 1
     objective = walk(declared.objective.args[0], f"{owner}'s objective").expression * sense
-    duals = [
-        written.add(walk, constraint, f"{owner}'s constraint {getattr(constraint, 'label', None) or position}")
+    duals: dict[DualKey, list[Dual]] = {
+        position: written.add(
+            walk, constraint, f"{owner}'s constraint {getattr(constraint, 'label', None) or position}"
+        )
         for position, constraint in enumerate(declared.constraints)
-    ]
-    for variable in declared.variables:
+    }
+    for position, variable in enumerate(declared.variables):
         for bound, sign in attributes.moving_bounds(variable):
-            where = f"a bound of {variable.name()}"
-            rows = walk(bound, where).broadcast(variable.shape) - walk(variable, where).expression
-            written.inequalities.append((where, rows * sign))
+            row = bound <= variable if sign > 0 else variable <= bound
+            key = position, "lower" if sign > 0 else "upper"
+            duals[key] = written.add(walk, row, f"a bound of {variable.name()}")
+        for constraint in attributes.matrix_constraints(variable):
+            written.add(walk, constraint, f"the attribute of {variable.name()}")
+    _adopt(walk)
     inequalities, cones = written.inequalities + scope.definitions, (*written.cones, *scope.cones)
+    equalities = written.equalities + scope.equations
     hidden = scope.size - block.symbol.size
     variables = Variables(
         Symbol(block.name, block.symbol.segments + tuple(symbol.segments[0] for symbol in scope.helpers)),
@@ -141,19 +201,32 @@ def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> t
         sense=sense,
         objective=objective,
         inequalities=stack(rows for _, rows in inequalities),
-        equalities=stack(rows for _, rows in written.equalities),
+        equalities=stack(rows for _, rows in equalities),
         cones=cones,
         domains=stack(rows for _, rows in scope.domains),
         inequality_names=tuple((name, rows.size) for name, rows in inequalities),
-        equality_names=tuple((name, rows.size) for name, rows in written.equalities),
+        equality_names=tuple((name, rows.size) for name, rows in equalities),
         written=sum(rows.size for _, rows in written.inequalities),
         written_cones=len(written.cones),
         helpers=tuple(scope.helpers.values()),
         u=Symbol.vector(f"u{tag}", sum(rows.size for _, rows in inequalities)),
-        v=Symbol.vector(f"v{tag}", sum(rows.size for _, rows in written.equalities)),
+        v=Symbol.vector(f"v{tag}", sum(rows.size for _, rows in equalities)),
+        defining_equalities=sum(rows.size for _, rows in scope.equations),
         w=Symbol.vector(f"w{tag}", sum(cone.expression.size for cone in cones)),
     )
     return level, duals
+
+
+def _adopt(walk: Walker) -> None:
+    """Lowers the constraints that cvxpy wrote for the level's atoms."""
+    scope, defining = walk.scope, Written(defines=True)
+    for atom, where, constraints, leaves in scope.adopted:
+        own = walk.within(leaves)
+        for constraint in constraints:
+            defining.add(own, constraint, f"{atom} in {where}")
+    scope.definitions += defining.inequalities
+    scope.equations += defining.equalities
+    scope.cones += defining.cones
 
 
 def _with_domains(level: Level, scope: Scope, known: dict[Symbol, Box]) -> Level:

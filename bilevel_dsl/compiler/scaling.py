@@ -178,9 +178,9 @@ def _measure(level: Level, form: StandardForm, sizes: Point, units: Units) -> Sc
 def _helper_units(level: Level, chosen: list[Symbol], sizes: Point) -> Array:
     """A helper is as large as the atom that it stands for. Each pass settles one more depth of nesting."""
     units = np.ones(level.symbol.size)
-    if level.helpers:
-        tape = Tape(stack(helper.tight for helper in level.helpers))
-        entries = join(np.repeat(h.entries, h.tight.size // len(h.entries)) for h in level.helpers)
+    if helpers := [helper for helper in level.helpers if not level.evaluated[helper.entries[0]]]:
+        tape = Tape(stack(helper.tight for helper in helpers))
+        entries = join(np.repeat(h.entries, h.tight.size // len(h.entries)) for h in helpers)
         for _ in range(3):
             weights = _weights(tape, chosen, {**sizes, level.symbol: sizes[level.symbol] * units})
             units[entries] = _rounded(row_max(weights, weights.data), 6)

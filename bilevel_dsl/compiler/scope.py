@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.compiler.oracle import Oracle
 from bilevel_dsl.compiler.standard_form import Direction, Helper
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.cones import Cones
@@ -118,6 +120,13 @@ class Scope:
     definitions: list[tuple[str, Expression]] = field(default_factory=list)
     cones: list[Cones] = field(default_factory=list)
     domains: list[tuple[str, Expression]] = field(default_factory=list)
+    equations: list[tuple[str, Expression]] = field(default_factory=list)
+    adopted: list[tuple[str, str, list[Any], dict[int, Expression]]] = field(default_factory=list)
+    """cvxpy constraints that define helpers and are yet to be lowered, with the entries of their variables."""
+    node: Any = None
+    """The cvxpy atom at hand. `nodes` has that of each helper, and `formulas` the ids of those that get no helper."""
+    nodes: dict[Symbol, Any] = field(default_factory=dict)
+    formulas: Collection[int] = ()
     size: int = 0
     """Of the level's final symbol, so far."""
 
@@ -134,8 +143,8 @@ class Scope:
         return self.is_leader and symbol in self.boxes
 
     def is_given(self, *expressions: Expression) -> bool:
-        """Whether a follower takes all of these as data."""
-        return not self.is_leader and not self.degrees(stack(expressions)).any()
+        """Whether the atom is written as its formula, as it is where a follower takes all of these as data."""
+        return id(self.node) in self.formulas or not (self.is_leader or self.degrees(stack(expressions)).any())
 
     def helper(
         self,
@@ -147,14 +156,32 @@ class Scope:
     ) -> Expression:
         """New variables of this level. `rank` is the rank and the number of groups; see `Helper`."""
         size = tight.size if rank is None else rank[1]
-        symbol = Symbol.vector(f"_{self.atom}{len(self.helpers) + 1}", size)
-        entries = self.size + np.arange(size)
-        self.helpers[symbol] = Helper(
-            self.atom, self.where, entries, side, tight, nonnegative, arguments, rank and rank[0]
+        return self._add(
+            Helper(self.atom, self.where, np.arange(size), side, tight, nonnegative, arguments, rank and rank[0])
         )
-        self.boxes[symbol] = np.full(size, 0.0 if nonnegative else -np.inf), np.full(size, np.inf)
+
+    def evaluated(
+        self, argument: Expression, oracle: Oracle, size: int, side: int, ways: tuple[tuple[Expression, Direction], ...]
+    ) -> Expression:
+        """Helpers for an atom without a formula."""
+        return self._add(Helper(self.atom, self.where, np.arange(size), side, argument, False, ways, oracle=oracle))
+
+    def inner(self, size: int) -> Expression:
+        """Variables for the cones of such an atom."""
+        return self._add(Helper(self.atom, self.where, np.arange(size), 0, stack([]), is_inner=True))
+
+    def _add(self, helper: Helper) -> Expression:
+        size = len(helper.entries)
+        symbol = Symbol.vector(f"_{self.atom}{len(self.helpers) + 1}", size)
+        tight = symbol.expression if helper.is_inner else helper.tight
+        self.helpers[symbol] = replace(helper, entries=self.size + helper.entries, tight=tight)
+        self.nodes[symbol] = self.node
+        self.boxes[symbol] = np.full(size, 0.0 if helper.nonnegative else -np.inf), np.full(size, np.inf)
         self.size += size
         return symbol.expression
+
+    def adopt(self, constraints: list[Any], leaves: dict[int, Expression]) -> None:
+        self.adopted.append((self.atom, self.where, constraints, leaves))
 
     def define(self, *rows: Expression) -> None:
         """Rows <= 0 that tie helpers to their atom."""

@@ -8,7 +8,9 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 
+from bilevel_dsl.compiler.oracle import Oracle
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, join, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
@@ -34,13 +36,28 @@ class Helper:
     nonnegative: bool = False
     arguments: tuple[tuple[Expression, Direction], ...] = ()
     rank: int | None = None
+    oracle: Oracle | None = None
+    """For an atom without a formula. `tight` is then its argument."""
+    is_inner: bool = False
+    """Variables of such an atom's cones. They keep what values they have, and no row that holds them is judged."""
 
-    def chosen(self, values: Array) -> Array:
-        """For each entry, which of these values of `tight` it takes."""
+    def value(self, tight: Array) -> Array:
+        """From the values of `tight`, which may have a second axis."""
+        if self.oracle:
+            return self.oracle.value(tight)
         if self.rank is None:
-            return np.arange(len(values))
-        groups = values.reshape(len(self.entries), -1)
-        return np.argsort(groups, axis=1)[:, -self.rank] + groups.shape[1] * np.arange(len(groups))
+            return tight
+        return np.sort(tight.reshape(len(self.entries), -1, *tight.shape[1:]), axis=1)[:, -self.rank]
+
+    def jacobian(self, tight: Array) -> sp.csr_array:
+        """Of `value`."""
+        if self.oracle:
+            return self.oracle.jacobian(tight)
+        chosen = np.arange(len(tight))
+        if self.rank is not None:
+            groups = tight.reshape(len(self.entries), -1)
+            chosen = np.argsort(groups, axis=1)[:, -self.rank] + groups.shape[1] * np.arange(len(groups))
+        return sp.eye_array(len(tight), format="csr")[chosen]
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,8 @@ class Level:
     """The multipliers of `g`; `v` those of the equalities, and `w` those of the cones."""
     v: Symbol
     w: Symbol
+    defining_equalities: int = 0
+    """So many of the last equalities define helpers."""
 
     @property
     def symbol(self) -> Symbol:
@@ -153,6 +172,12 @@ class Level:
         return bool(self.tape.entries(symbol, self.used).any())
 
     @cached_property
+    def evaluated(self) -> Array:
+        """Which of its variables are helpers of atoms without a formula."""
+        entries = join(helper.entries for helper in self.helpers if helper.oracle or helper.is_inner)
+        return np.isin(np.arange(self.symbol.size), entries)
+
+    @cached_property
     def _tight(self) -> Tape:
         return Tape(stack(helper.tight for helper in self.helpers))
 
@@ -163,11 +188,8 @@ class Level:
             values = np.nan_to_num(self._tight({**point, self.symbol: vector}), nan=0.0)
             before, start = vector.copy(), 0
             for helper in self.helpers:
-                own = values[start : start + helper.tight.size]
+                vector[helper.entries] = helper.value(values[start : start + helper.tight.size])
                 start += helper.tight.size
-                if helper.rank is not None:
-                    own = np.sort(own.reshape(len(helper.entries), -1, *own.shape[1:]), axis=1)[:, -helper.rank]
-                vector[helper.entries] = own
             if np.array_equal(before, vector, equal_nan=True):
                 break
         return vector
@@ -224,6 +246,11 @@ class StandardForm:
     def is_game(self) -> bool:
         """Whether some follower depends on another."""
         return any(a.uses(b.symbol) for a in self.followers for b in self.followers if a is not b)
+
+    @cached_property
+    def semidefinite(self) -> str | None:
+        """The source of a semidefinite cone, if there are any."""
+        return next((block.name for level in self.levels for block in level.cones if block.kind == "psd"), None)
 
     @property
     def has_integer_follower(self) -> bool:

@@ -91,6 +91,17 @@ class Walker:
                 self._done[id(node)] = self._lower(node, [self._done[id(child)] for child in children(node)], where)
         return self._done[id(root)]
 
+    def lowered(self, node: Any) -> Tensor:
+        return self._done[id(node)]
+
+    def share(self, tensors: dict[int, Tensor]) -> None:
+        """Takes nodes, by their ids, as another level has lowered them."""
+        self._done |= tensors
+
+    def within(self, leaves: dict[int, Expression]) -> "Walker":
+        """For expressions of other variables, in the same scope."""
+        return Walker(self.scope, leaves, self._parameters, self.baked)
+
     def _lower(self, node: Any, arguments: list[Tensor], where: str) -> Tensor:
         if isinstance(node, cp.Variable):
             return Tensor(node.shape, self._leaves[node.id], True)
@@ -105,15 +116,13 @@ class Walker:
             if atom is None or atom.kind != atoms.AFFINE or name == "DivExpression":
                 return self._parameter(node, where)
         if atom is None:
-            kind = "is semidefinite, which is" if name in atoms.SEMIDEFINITE else "is"
-            raise ModelError(
-                f"The atom {name} in {where} {kind} not supported. docs/modelling.md lists those that are."
-            )
+            raise ModelError(f"The atom {name} in {where} is not supported. docs/modelling.md lists those that are.")
         if isinstance(exponent, cp.Parameter):
             numeric(exponent, where)
             self.baked.append(exponent)
         check_size(node.size, f"{name} in {where}")
         self.scope.atom = name.removesuffix("Approx").lower().replace("geomean", "geo_mean")
+        self.scope.node = node
         expression = atom.rule(self.scope, node, *arguments)
         if not (np.isfinite(expression.constant).all() and np.isfinite(expression.matrix.data).all()):
             raise ModelError(f"{describe(node)} in {where} is NaN or infinite. Look for a zero divisor in its data.")

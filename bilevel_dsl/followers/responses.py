@@ -34,6 +34,7 @@ class Followers:
             solver.renew(workspace)
         self.are_linear = all(solver.is_linear for solver in self.solvers)
         """Linear followers are solved exactly, and a small gap means a small error in y."""
+        self._is_semidefinite = any("semidefinite" in solver.program.features for solver in self.solvers)
         self.needs_polish = not (self.are_linear or self._form.has_integer_follower)
         """Whether a response may pass verification and still be off, until Newton's method has polished it."""
 
@@ -115,7 +116,8 @@ class Followers:
 
     def _polish(self, point: Point, movable: Array | None = None) -> Point | None:
         form, with_x = self._form, movable is not None
-        if form.has_integer_follower or (self.are_linear and not form.is_game):
+        # With a semidefinite cone, one step of Newton's method costs more than a whole solve.
+        if form.has_integer_follower or self._is_semidefinite or (self.are_linear and not form.is_game):
             return None
         for pattern in dict.fromkeys(cone_pattern(form, point, zero) for zero in _CONE_ZEROS):
             equations = self.equations(pattern, with_x)

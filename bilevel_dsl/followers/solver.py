@@ -63,7 +63,7 @@ class FollowerSolver:
         self.is_linear = self.program.features <= {"integer"}
         self._integer = "integer" in self.program.features
         self._is_smooth = self._proof.convex and "nonlinear" in self.program.features and not self.level.cones
-        self._cones_fail = False
+        self._is_semidefinite, self._cones_fail = "semidefinite" in self.program.features, False
         self._known: dict[bytes, Response] = {}
         self._tried: set[bytes] = set()
         self.is_hard = False  # Whether the last global solve ran out of time.
@@ -103,7 +103,7 @@ class FollowerSolver:
         response = self._known.pop(key, None)
         if response is None or (response.point is None and widening):
             response = self._first_answer(point, deadline, widening)
-        if not response.proved and patience and key not in self._tried:
+        if not response.proved and patience and not self._is_semidefinite and key not in self._tried:
             response = self._global_answer(point, response, deadline, patience)
             if not self.is_hard:
                 self._tried.add(key)
@@ -130,7 +130,7 @@ class FollowerSolver:
             if response.outcome != Outcome.FAILED:
                 return self._doubted(point, response)
             self._cones_fail = self._is_smooth and self.program.size > _RETRIED_SIZE
-        return self._multistart(point, deadline, _FIRST_STARTS)
+        return Response(Outcome.FAILED) if self._is_semidefinite else self._multistart(point, deadline, _FIRST_STARTS)
 
     def _by_newton(self, point: Point, deadline: Deadline) -> Response | None:
         with np.errstate(all="ignore"):

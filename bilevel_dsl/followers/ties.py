@@ -55,6 +55,8 @@ class Ties:
 def best_response(workspace: Workspace, point: Point, **limits: Any) -> Point | None:
     """`point` holds an optimal response. The leader's constraints count."""
     form = workspace.form
+    if form.semidefinite:
+        return None
     if form.has_integer_follower:
         return (
             None if form.is_game else workspace.keep("integer ties", lambda: _IntegerTies(form)).choose(point, **limits)
@@ -98,7 +100,7 @@ def pessimistic_value(workspace: Workspace, point: Point, polished: Callable[[Po
     None unless finding it is a convex problem, or the response is unique.
     """
     form = workspace.form
-    if form.is_game or not all(proof.convex for proof in workspace.analysis.proofs):
+    if form.is_game or form.semidefinite or not all(proof.convex for proof in workspace.analysis.proofs):
         return None
     objective, responses = Tape(form.leader.objective), [*(level.symbol for level in form.followers), *form.multipliers]
 

@@ -142,13 +142,14 @@ class Blocks:
 
     @cached_property
     def features(self) -> frozenset[str]:
-        """What a backend must support: `quadratic` (the objective), `nonlinear`, `cones`, `pairs`, `integer`."""
+        """What a backend must support: `quadratic` (the objective), `nonlinear`, `cones`, `semidefinite`, and so on."""
         degrees = self.tape.degrees(self.symbols)
         nonlinear = degrees[0] > 2 or (degrees[1:] > 1).any()
         found = {
             "nonlinear": nonlinear,
             "quadratic": degrees[0] == 2 and not nonlinear,
             "cones": self.cones,
+            "semidefinite": any(block.kind == "psd" for block in self.cones),
             "pairs": self.pairs,
             "integer": self.integer.any(),
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -15,10 +16,11 @@ class Cones:
     """Consecutive runs of `dimension` entries, each in a cone.
 
     `soc`: norm(s[1:]) <= s[0].  `exp`: s[1] exp(s[0] / s[1]) <= s[2].  `pow`: abs(s[2]) <= s[0]^a s[1]^(1-a).
+    `psd`: the entries are those of a whole symmetric matrix, which is positive semidefinite.
     """
 
     name: str
-    kind: Literal["soc", "exp", "pow"]
+    kind: Literal["soc", "exp", "pow", "psd"]
     expression: Expression
     dimension: int = 3
     alpha: Array = field(default_factory=lambda: np.zeros(0))
@@ -28,9 +30,20 @@ class Cones:
         return self.expression.size // self.dimension
 
     @property
+    def order(self) -> int:
+        """Of a semidefinite matrix."""
+        return math.isqrt(self.dimension)
+
+    @property
+    def transposed(self) -> Array:
+        """For each entry of a semidefinite matrix, the one across its diagonal."""
+        return np.arange(self.expression.size).reshape(-1, self.order, self.order).transpose(0, 2, 1).ravel()
+
+    @property
     def signed(self) -> Array:
         """Which entries cannot be negative."""
-        positions = {"soc": [0], "exp": [1, 2], "pow": [0, 1]}[self.kind]
+        diagonal = list(range(0, self.dimension, self.order + 1))
+        positions = {"soc": [0], "exp": [1, 2], "pow": [0, 1], "psd": diagonal}[self.kind]
         return np.tile(np.isin(np.arange(self.dimension), positions), self.count)
 
     def coordinate(self, position: int) -> Expression:
@@ -46,6 +59,8 @@ class Cones:
         dual = replace(self, name=name, expression=multipliers)
         if self.kind == "soc":
             return dual
+        if self.kind == "psd":
+            return replace(dual, expression=0.5 * (multipliers + multipliers[self.transposed]))
         a, b, c = (dual.coordinate(position) for position in range(3))
         image = [a - b, -a, c] if self.kind == "exp" else [a * (1 / self.alpha), b * (1 / (1 - self.alpha)), c]
         return replace(dual, expression=interleave(image))
@@ -86,6 +101,11 @@ class Cones:
         s = entries.reshape(-1, self.dimension)
         if self.kind == "soc":
             return np.maximum(np.linalg.norm(s[:, 1:], axis=1) - s[:, 0], 0.0)
+        if self.kind == "psd":
+            matrices = s.reshape(-1, self.order, self.order)
+            if not np.isfinite(s).all():
+                return np.full(len(s), np.inf)
+            return np.maximum(-np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1))[:, 0] / 2, 0.0)
         outside = np.maximum(-entries * self.signed, 0.0).reshape(s.shape).max(axis=1)
         if self.kind == "pow":
             a, b = np.maximum(s[:, :2], 0.0).T

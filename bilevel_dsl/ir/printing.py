@@ -76,7 +76,7 @@ def program_text(program: Blocks) -> str:
             + (", ..." if cones.dimension > _ROWS else "")
             for i in _shown(cones.count)
         ]
-        kind = {"soc": "second-order", "exp": "exponential", "pow": "power"}[cones.kind]
+        kind = {"soc": "second-order", "exp": "exponential", "pow": "power", "psd": "semidefinite"}[cones.kind]
         lines += _block(cones.name, [f"({member}) in the {kind} cone" for member in members], cones.count)
     for pairs in program.pairs:
         sides = [f"0 <= {text(pairs.left, i)}  _|_  {text(pairs.right, i)} >= 0" for i in _shown(pairs.left.size)]

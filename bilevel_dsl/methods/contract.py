@@ -126,8 +126,10 @@ class Method:
     endless: bool = False
 
 
-def no_obstacle(structure: Structure) -> None:
-    """For a method that takes any model."""
+def needs_vector_cones(structure: Structure) -> str | None:
+    """No solver of lifted programs takes a semidefinite cone."""
+    source = structure.form.semidefinite
+    return source and f"{source} is semidefinite"
 
 
 def needs_continuous(structure: Structure) -> str | None:

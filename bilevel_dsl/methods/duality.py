@@ -14,7 +14,7 @@ from bilevel_dsl.structure.record import Kind, Structure
 
 def _obstacle(structure: Structure) -> str | None:
     form = structure.form
-    if form.is_game or not set(structure.kinds) <= {Kind.LINEAR, Kind.QUADRATIC}:
+    if form.is_game or form.semidefinite or not set(structure.kinds) <= {Kind.LINEAR, Kind.QUADRATIC}:
         return "it needs independent followers that are linear or convex quadratic"
     for level, kind in zip(form.followers, structure.kinds, strict=True):
         if kind == Kind.QUADRATIC and level.tape.total_degrees()[0] > 2:

@@ -1,7 +1,7 @@
 """The cheapest points there are: the responses at the user's x, and at the leader's own favourite."""
 
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, no_obstacle
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, needs_vector_cones
 from bilevel_dsl.methods.starts import optimise_on_face
 from bilevel_dsl.reformulations.parts import high_point
 
@@ -23,4 +23,4 @@ def _run(context: Context) -> Proposals[None]:
         yield from optimise_on_face(context, response)
 
 
-FIRST_POINTS = Method("start", no_obstacle, _run)
+FIRST_POINTS = Method("start", needs_vector_cones, _run)

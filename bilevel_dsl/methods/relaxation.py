@@ -7,10 +7,19 @@ from bilevel_dsl.ir.expression import Point, join, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.contract import (
+    Candidate,
+    Context,
+    Method,
+    Proposals,
+    Step,
+    needs_continuous,
+    needs_vector_cones,
+)
 from bilevel_dsl.methods.starts import optimise_on_face, starting_point
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.reformulations import mdp, relaxed_mpec, wdp
+from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.structure.workspace import Workspace
 
 # In `auto`, the face is tried from this t on; if the relaxed value agrees with it, smaller t would add nothing.
@@ -111,5 +120,9 @@ def _conclude(context: Context, iterate: Point | None) -> Proposals[None]:
         yield Step("exact finish")
 
 
-RELAXATION = Method("relaxation", needs_continuous, _relaxation, restarts=True)
-DIRECT = Method("direct", needs_continuous, _direct, restarts=True)
+def _obstacle(structure: Structure) -> str | None:
+    return needs_continuous(structure) or needs_vector_cones(structure)
+
+
+RELAXATION = Method("relaxation", _obstacle, _relaxation, restarts=True)
+DIRECT = Method("direct", _obstacle, _direct, restarts=True)

@@ -1,42 +1,56 @@
 """The leader and the followers."""
 
-from collections.abc import Iterable
-from typing import Any
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from bilevel_dsl.compiler import attributes
+from bilevel_dsl.compiler.lowering import DualKey
 from bilevel_dsl.compiler.walk import describe
 from bilevel_dsl.errors import ModelError
+
+Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Problem
+# Collections nested deeper than this are taken to hold themselves.
+_DEEPEST = 50
 
 
 class _Level:
     """The variables that a level chooses, its objective and its constraints.
 
-    A variable's bounds, sign and integrality are constraints of the level that owns it.
+    Variables and constraints may come in lists, dicts and other collections, nested at will. A `cp.Problem` in place of
+    the objective gives its constraints too. A variable's bounds, sign and integrality are constraints of its owner.
     """
 
-    def __init__(
-        self,
-        variables: Iterable[cp.Variable],
-        objective: cp.Minimize | cp.Maximize,
-        constraints: Iterable[cp.Constraint] = (),
-    ) -> None:
-        role = type(self).__name__.lower()
+    def __init__(self, variables: Any, objective: Objective, constraints: Any = ()) -> None:
+        role = self._role = type(self).__name__.lower()
         self._variables = _listed(variables, f"The {role}'s variables")
         for variable in self._variables:
             if not isinstance(variable, cp.Variable):
                 raise ModelError(f"{describe(variable)} among the {role}'s variables is not a whole cp.Variable.")
+        self._constraints: tuple[cp.Constraint, ...] = ()
+        if isinstance(objective, cp.Problem):
+            objective, self._constraints = objective.objective, tuple(objective.constraints)
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise ModelError(
                 f"The {role}'s objective must be cp.Minimize(...) or cp.Maximize(...), not {describe(objective)}."
             )
         self._objective = objective
-        self._stand_ins: dict[int, list[cp.Variable]] = {}
-        self._constraints = tuple(
-            _constraint(constraint, f"The {role}'s constraint {position}")
-            for position, constraint in enumerate(_listed(constraints, f"The {role}'s constraints"))
-        )
+        self._stand_ins: dict[DualKey, list[cp.Variable]] = {}
+        self._constraints = self._joined(constraints)
+
+    def _joined(self, constraints: Any) -> tuple[cp.Constraint, ...]:
+        added = enumerate(_listed(constraints, f"The {self._role}'s constraints"), len(self._constraints))
+        return self._constraints + tuple(_constraint(row, f"The {self._role}'s constraint {i}") for i, row in added)
+
+    def subject_to(self, *constraints: Any) -> Self:
+        """A new level with these constraints too. Multipliers that `dual` has given stay valid for it."""
+        level = copy.copy(self)
+        level._constraints, level._stand_ins = self._joined(constraints), dict(self._stand_ins)
+        return level
 
     @property
     def variables(self) -> tuple[cp.Variable, ...]:
@@ -62,21 +76,19 @@ class Leader(_Level):
 class Follower(_Level):
     """Optimises its own variables, taking the leader's and the other followers' as given."""
 
-    def __init__(
-        self,
-        variables: Iterable[cp.Variable],
-        objective: cp.Minimize | cp.Maximize,
-        constraints: Iterable[cp.Constraint] = (),
-    ) -> None:
+    def __init__(self, variables: Any, objective: Objective, constraints: Any = ()) -> None:
         super().__init__(variables, objective, constraints)
         if not self._variables:
             raise ModelError("A follower must own a variable. List the ones that it chooses.")
 
-    def dual(self, constraint: cp.Constraint) -> Any:
+    def dual(self, constraint: cp.Constraint | cp.Variable, *, bound: str | None = None) -> Any:
         """The constraint's multiplier, for the leader's objective and constraints, as cvxpy's `dual_value` has it.
 
-        For a cone that is a list, with an expression for each of the cone's arguments.
+        For a cone that is a list, with an expression for each of the cone's arguments. For one of the follower's
+        variables and `bound="lower"` or `"upper"`, it is the non-negative multiplier of that bound or sign.
         """
+        if isinstance(constraint, cp.Variable) or bound is not None:
+            return self._dual_of_bound(constraint, bound)
         position = next((i for i, own in enumerate(self._constraints) if own is constraint), None)
         if position is None:
             raise ModelError(
@@ -93,18 +105,52 @@ class Follower(_Level):
         parts = self._stand_ins[position]
         return parts[0] if len(parts) == 1 else list(parts)
 
+    def _dual_of_bound(self, variable: Any, bound: str | None) -> Any:
+        position = next((i for i, own in enumerate(self._variables) if own is variable), None)
+        if position is None or bound is None or bound not in ("lower", "upper"):
+            raise ModelError(
+                f"For the multiplier of a bound, pass one of this follower's variables and bound='lower' or 'upper', "
+                f"not {describe(variable)} and bound={bound!r}."
+            )
+        block, sign = attributes.block("", [variable]), 1 if bound == "lower" else -1
+        is_moving = any(own == sign for _, own in attributes.moving_bounds(variable))
+        held = np.flatnonzero(np.isfinite(block.lower if sign > 0 else block.upper) | is_moving)
+        if not len(held):
+            raise ModelError(f"The variable {variable.name()} has no {bound} bound. Give it one with bounds=[...].")
+        shape = variable.shape if len(held) == variable.size else held.shape
+        fresh = cp.Variable(shape, name=f"dual_{bound}_{variable.name()}", nonneg=True)
+        (own,) = self._stand_ins.setdefault((position, bound), [fresh])
+        if len(held) == variable.size:
+            return own
+        # An entry without a bound has the multiplier zero.
+        return cp.reshape(sp.eye_array(variable.size, format="csc")[:, held] @ own, variable.shape, order="F")
+
 
 def _listed(items: Any, what: str) -> tuple[Any, ...]:
-    if isinstance(items, cp.Expression | cp.Constraint):
-        return (items,)
-    if isinstance(items, str) or not isinstance(items, Iterable):
+    if not isinstance(items, cp.Expression | cp.Constraint | bool | np.bool_) and not _is_collection(items):
         raise ModelError(f"{what} must be a list, not {describe(items)}.")
-    return tuple(items)
+    return tuple(_flattened(items, what, 0))
+
+
+def _is_collection(items: Any) -> bool:
+    return isinstance(items, Iterable) and not isinstance(items, str | bytes | cp.Expression | cp.Constraint)
+
+
+def _flattened(items: Any, what: str, depth: int) -> Iterator[Any]:
+    if depth > _DEEPEST:
+        raise ModelError(f"{what} are nested more than {_DEEPEST} deep. Look for a list that holds itself.")
+    if not _is_collection(items):
+        yield items
+        return
+    if hasattr(items, "__array__"):  # A DataFrame would give its column names.
+        items = np.asarray(items).flat
+    for item in items.values() if isinstance(items, Mapping) else items:
+        yield from _flattened(item, what, depth + 1)
 
 
 def _constraint(constraint: Any, what: str) -> cp.Constraint:
     if isinstance(constraint, bool | np.bool_):  # A comparison of numbers, which cvxpy takes too.
         return cp.Constant(0.0 if constraint else 1.0) <= 0
     if not isinstance(constraint, cp.Constraint):
-        raise ModelError(f"{what} is {describe(constraint)}, not a cvxpy constraint. Give a flat list of constraints.")
+        raise ModelError(f"{what} is {describe(constraint)}, not a cvxpy constraint. Compare it with <=, >= or ==.")
     return constraint

@@ -7,7 +7,7 @@ import numpy as np
 
 from bilevel_dsl import reformulations
 from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, certify
-from bilevel_dsl.compiler.lowering import Lowered, lower
+from bilevel_dsl.compiler.lowering import Lowered, lower, wrong_sided
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.formats.files import PathLike, write_instance
@@ -181,6 +181,9 @@ class Problem:
         if not _same(current, form.parameters):
             self._lowered = replace(self._lowered, form=replace(form, parameters=current))
             self._analysis = self._certificate = None
+            if wrong_sided(self._lowered.form):  # A parameter has changed its sign.
+                self._lowered = None
+                return self._form()
         return self._lowered.form
 
     def _analysed(self, form: StandardForm) -> Analysis:

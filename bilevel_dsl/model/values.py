@@ -32,7 +32,7 @@ class Values:
         """The variables' values, with zero or the nearest bound for those that have none."""
         point = self._lowered.form.origin()
         for variable, symbol, entries in self._variables():
-            if variable.value is not None and np.isfinite(variable.value).all():
+            if variable.value is not None and np.isfinite(flat(variable.value)).all():
                 point[symbol][entries] = flat(variable.value)
             elif required:
                 raise ModelError(
@@ -49,10 +49,9 @@ class Values:
         targets = [(*target, point) for target in self._variables()]
         targets += [(*target, multipliers) for target in self._stand_ins()]
         for follower, duals in zip(self._followers, self._lowered.duals, strict=True):
-            for constraint, parts in (
-                zip(follower.constraints, duals, strict=True) if isinstance(follower, Follower) else ()
-            ):
-                targets += [(v, *part, multipliers) for v, part in zip(constraint.dual_variables, parts, strict=True)]
+            for position, constraint in enumerate(follower.constraints if isinstance(follower, Follower) else ()):
+                parts = zip(constraint.dual_variables, duals[position], strict=True)
+                targets += [(variable, *part, multipliers) for variable, part in parts]
         for variable, symbol, entries, source in targets:
             # `save_value` is what cvxpy's own solvers use; `.value` would refuse a point within tolerance of a bound.
             variable.save_value(None if source is None else source[symbol][entries].reshape(variable.shape, order="F"))

@@ -32,6 +32,7 @@ def cone_pattern(form: StandardForm, point: Point, threshold: float) -> ConePatt
             primal, dual = np.linalg.norm(s, axis=1), np.linalg.norm(w, axis=1)
             case = np.where((s[:, -1] < 0) & (cones.kind == "pow"), MIRRORED, BOUNDARY)
             vanishes = np.minimum(primal, dual) <= threshold * np.maximum(1.0, np.maximum(primal, dual))
+            vanishes &= cones.kind != "psd"
             pattern.append(tuple(np.where(vanishes, np.where(primal < dual, APEX, SLACK), case).tolist()))
             start = stop
     return tuple(pattern)
@@ -61,6 +62,8 @@ def _boundary(cones: Cones, w: Expression, sign: float) -> list[Block]:
     free = replace(cones, expression=s.expression)
     if cones.kind == "soc":
         return _second_order_boundary(cones, w)
+    if cones.kind == "psd":
+        return _semidefinite_boundary(cones, w)
     if cones.kind == "exp":
         phi, pivot, slope = free.smooth_rows(), 0, 1.0
     else:
@@ -80,6 +83,17 @@ def _second_order_boundary(cones: Cones, w: Expression) -> list[Block]:
     phi = (cones.tail_sums(s**2) * inverse - s[heads]) * 0.5
     rows = (w + (w[heads] * inverse)[owners] * s).with_entries(heads, phi)
     return [Constraints("boundary", rows, True), Constraints("length", -stack([w[heads], s[heads]]))]
+
+
+def _semidefinite_boundary(cones: Cones, w: Expression) -> list[Block]:
+    """S W + W S = 0 with W symmetric, at any rank (Alizadeh, Haeberly and Overton, 1998)."""
+    index, across = np.arange(w.size), cones.transposed
+    table = index.reshape(-1, cones.order, cones.order)
+    left, right, target = np.broadcast_arrays(table[:, :, :, None], table[:, None, :, :], table[:, :, None, :])
+    product = (cones.expression[left.ravel()] * w[right.ravel()]).scatter(target.ravel(), w.size)
+    below = index[across > index]
+    rows = (product + product[across]).with_entries(below, w[below] - w[across[below]])
+    return [Constraints("boundary", rows, True), cones, cones.dual("boundary", w)]
 
 
 def _duals(level: Level) -> list[Variables]:

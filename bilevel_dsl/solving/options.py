@@ -37,6 +37,8 @@ class Options:
     def parse(cls, given: dict[str, Any]) -> "Options":
         names = [field.name for field in fields(cls)]
         for name in sorted(given.keys() - set(names)):
+            if name in _ELSEWHERE:
+                raise OptionError(f"solve() takes no {name}. {_ELSEWHERE[name]}")
             raise OptionError(unknown("option", name, names))
         options = cls(**given)
         choose("method", options.method, tuple(PLANS))
@@ -64,6 +66,24 @@ def choose(kind: str, name: Any, valid: tuple[str, ...]) -> None:
         raise OptionError(unknown(kind, name, valid))
 
 
+# What to use here in place of the keywords of cvxpy and its solvers.
+_ELSEWHERE = {
+    name: advice
+    for names, advice in {
+        "solver solver_path": "HiGHS, Clarabel and SCIP are chosen by the model, and backend= names the NLP solver.",
+        "pessimistic": "Write Problem(leader, follower, pessimistic=True).",
+        "warm_start warmstart": "A solve always starts from the variables' values, so set their .value.",
+        "max_iter max_iters maxiter": "Use time_limit=, in seconds.",
+        "TimeLimit timelimit timeout max_time time_limit_secs": "Use time_limit=, in seconds.",
+        "MIPGap mip_gap mip_rel_gap gap": "Use gap_tolerance= for the relative gap of a proof.",
+        "eps eps_abs eps_rel tol abstol reltol feastol": "Use gap_tolerance= for the gap, and verify(tolerance=).",
+        "threads Threads n_jobs": "Use workers= for the number of processes.",
+        "gp qcp": "Write the model in its convex form, for a geometric program by taking logarithms.",
+        "nlp ignore_dpp enforce_dpp canon_backend": "Leave it out: products and parameters need no flag.",
+        "requires_grad": "method='descent' differentiates the response itself.",
+    }.items()
+    for name in names.split()
+}
 _POSITIVE = (Real, lambda value: 0 < value < math.inf, "a positive number")
 _COUNT = (Integral, lambda value: value >= 1, "a whole number from 1")
 _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bilevel_dsl.errors import OptionError
+from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.methods.branching.method import BRANCHING
 from bilevel_dsl.methods.complementarity.method import COMPLEMENTARITY
 from bilevel_dsl.methods.contract import Method
@@ -88,8 +88,8 @@ def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
 PLANS: dict[str, list[Stage]] = {
     "auto": [
         Stage(FIRST_POINTS, lambda s: s.form.has_integers and _first_proof(s) is None),
-        Stage(DESCENT, lambda s: s.has_unique_responses, share=20),
-        Stage(DESCENT, lambda s: not s.has_unique_responses and _is_worth_a_scan(s), share=10),
+        Stage(DESCENT, lambda s: s.has_unique_responses or bool(s.form.semidefinite), share=20),
+        Stage(DESCENT, lambda s: not (s.has_unique_responses or s.form.semidefinite) and _is_worth_a_scan(s), share=10),
         Stage(SEARCH, lambda s: _is_lifted(s) and _is_promising(s), share=4),
         Stage(SEARCH, lambda s: not _is_promising(s) if _is_lifted(s) else _has_many_valleys(s), share=10),
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_equivalent),
@@ -111,6 +111,10 @@ PLANS: dict[str, list[Stage]] = {
 
 def stages(method: str, structure: Structure) -> list[Stage]:
     """Those of the named plan that suit the model, in order."""
+    if (source := structure.form.semidefinite) and not (
+        structure.is_convex and not structure.form.has_integer_follower
+    ):
+        raise ModelError(f"{source} is semidefinite, so each follower must be continuous and convex by the DCP rules.")
     called_for = [stage for stage in PLANS[method] if stage.when(structure)]
     suited = [stage for stage in called_for if stage.method.obstacle(structure) is None]
     if not suited:

@@ -25,6 +25,8 @@ class BestSolver:
             answer = self._on("clarabel" if program.features else "highs").solve(point, **settings)
             if answer.outcome != Outcome.FAILED:
                 return answer
+        if "semidefinite" in program.features:
+            return Solution(Outcome.FAILED, message="no NLP backend takes a semidefinite cone")
         answer = self._on(self._nlp).solve(point, **settings)
         return Solution(Outcome.FAILED, message="diverged") if answer.outcome == Outcome.UNBOUNDED else answer
 

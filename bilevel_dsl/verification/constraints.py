@@ -7,7 +7,7 @@ import numpy as np
 from bilevel_dsl.compiler.scaling import Scales
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.expression import Array, Point, join
-from bilevel_dsl.ir.tape import row_max
+from bilevel_dsl.ir.tape import row_any, row_max
 from bilevel_dsl.verification import tolerances
 
 
@@ -31,6 +31,17 @@ class ConstraintCheck:
         self._least = join([inequalities, equalities, np.ones(len(entries))])
         # A row in large units is held to less than the tolerance, so that it holds in those units too if it can.
         self._most = np.clip(10 / scales.rows, tolerances.STRICTEST_ROW, 1.0)
+        # An atom without a formula is evaluated, within its domain, so the cones that stand for it can be met.
+        tape = level.tape
+        inner = np.zeros(tape.width, dtype=bool)
+        if level.symbol in tape.symbols:
+            inner[
+                tape.symbols[level.symbol].start + join(h.entries for h in level.helpers if h.is_inner).astype(int)
+            ] = True
+        _, inequalities, equalities, entries = level.parts(row_any(tape.outputs, inner))
+        ends = np.cumsum([block.expression.size for block in level.cones], dtype=int)
+        cones = [np.full(len(own), own.any()) for own in np.split(entries, ends)]
+        self._is_judged = ~join([inequalities, equalities, *cones]).astype(bool)
 
     def _smallest_coefficients(self) -> Array:
         coefficients = self._sizes[:, 1:]
@@ -43,7 +54,7 @@ class ConstraintCheck:
         columns = level.tape.columns(point)
         (objective,), inequalities, equalities, entries = level.parts(level.tape.outputs @ columns)
         rows = join([np.maximum(inequalities, 0.0), np.abs(equalities), self._outside_cones(entries)])
-        rows = np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
+        rows = np.where(self._is_judged, np.nan_to_num(rows, nan=np.inf, posinf=np.inf), 0.0)
         terms = np.nan_to_num(self._sizes @ np.abs(columns), posinf=0.0)[1:]
         allowed = self._tolerance * np.minimum(np.maximum(terms, self._least), self._most)
         allowed += tolerances.ROW_ROUNDING * terms

@@ -18,7 +18,7 @@ from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.methods.complementarity.method import master
 from bilevel_dsl.methods.complementarity.presolve import presolved
 from bilevel_dsl.methods.complementarity.system import System
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, no_obstacle
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause
 from bilevel_dsl.methods.vertices.method import VERTICES
 from bilevel_dsl.solving.plan import PLANS, Stage
 
@@ -165,7 +165,7 @@ def test_neighbourhoods_improve_on_a_poor_start(monkeypatch):
         yield Candidate({context.form.leader.symbol: np.full(12, 20.0)})
 
     monkeypatch.setattr("bilevel_dsl.methods.neighbourhoods.search_tree", held_up)
-    monkeypatch.setitem(PLANS, "auto", [Stage(Method("start", no_obstacle, start)), Stage(VERTICES, proves=True)])
+    monkeypatch.setitem(PLANS, "auto", [Stage(Method("start", lambda _: None, start)), Stage(VERTICES, proves=True)])
     price, bought, worth = cp.Variable(12, bounds=[0, 20]), cp.Variable(12, bounds=[0, 1]), np.arange(1.0, 13)
     result = build(price, bought, cp.Maximize(price @ bought), cp.Maximize((worth - price) @ bought)).solve()
     assert result.value == pytest.approx(worth.sum())

@@ -5,7 +5,7 @@ import time
 import pytest
 from models import bard, random_linear
 
-from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step, no_obstacle
+from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.solving import turns
 from bilevel_dsl.solving.plan import PLANS, Stage
@@ -24,7 +24,7 @@ def idler(context):
 
 
 def plan(monkeypatch, *runs, **settings):
-    stages = [Stage(Method(run.__name__, no_obstacle, run), **settings) for run in runs]
+    stages = [Stage(Method(run.__name__, lambda _: None, run), **settings) for run in runs]
     monkeypatch.setitem(PLANS, "auto", stages)
     return stages
 

@@ -40,9 +40,10 @@ class ReducedProblem:
         hidden = (0, leader.symbol.size - leader.visible)  # A helper's box comes from the very rows in question.
         own = np.pad(self.box[0], hidden, constant_values=-np.inf), np.pad(self.box[1], hidden, constant_values=np.inf)
         inequalities = inequalities[ranges(inequalities, {**boxes, leader.symbol: own})[1] > 0]
-        self.inequality_count, self.equality_count = inequalities.size, leader.equalities.size
+        equalities = leader.equalities[: leader.equalities.size - leader.defining_equalities]
+        self.inequality_count, self.equality_count = inequalities.size, equalities.size
         unknowns = tuple(map(Variables.of, [*(level.symbol for level in form.levels), *form.multipliers]))
-        functions = stack([leader.objective, inequalities, leader.equalities])
+        functions = stack([leader.objective, inequalities, equalities])
         self._count = functions.size
         blocks = Constraints("functions", functions), Constraints("atoms", stack(h.tight for h in leader.helpers))
         self._program = Program("the leader", leader.objective * 0.0, unknowns, blocks, (), (), form.parameters)
@@ -78,11 +79,12 @@ class ReducedProblem:
         jacobian = sp.csr_array(program.derivatives.jacobian.matrix(np.nan_to_num(entries, posinf=0.0, neginf=0.0)))
         if not leader.helpers:
             return jacobian
-        sources, start = [], self._count
+        slopes, start = [], self._count
         for helper in leader.helpers:
-            sources.append(start + helper.chosen(rows[start : start + helper.tight.size]))
+            slopes.append(helper.jacobian(rows[start : start + helper.tight.size]) * (not helper.is_inner))
             start += helper.tight.size
-        atoms, helpers = jacobian[join(sources)], join(helper.entries for helper in leader.helpers)
+        atoms = sp.block_diag(slopes, format="csr") @ jacobian[self._count :]
+        helpers = join(helper.entries for helper in leader.helpers)
         total = passed = jacobian[: self._count]
         while (passed := passed[:, helpers] @ atoms).nnz:  # Each pass goes one atom deeper.
             total = total + passed

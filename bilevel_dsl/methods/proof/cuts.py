@@ -59,9 +59,11 @@ class Cutter:
         self._level, self._boxes = level, boxes
         self._integer = {other.symbol: other.variables.integer for other in form.levels}
         self.given = [other.symbol for other in form.levels if other is not level]
-        written = level.g[np.r_[: level.written, level.inequalities.size : level.g.size]]
+        # A helper without a formula cannot follow its atom, so the rows that define it count too.
+        rows, cones = (level.inequalities.size, None) if level.evaluated.any() else (level.written, level.written_cones)
+        written = level.g[np.r_[:rows, level.inequalities.size : level.g.size]]
         self.rows = stack([written, level.equalities, -level.equalities])
-        self._cones = stack(block.expression for block in level.cones[: level.written_cones])
+        self._cones = stack(block.expression for block in level.cones[:cones])
 
     def cut(self, rule: Expression) -> Cut | None:
         """The cut for a rule, or None if it cannot be stated for every x."""
@@ -89,7 +91,9 @@ class Cutter:
     def _under(self, rule: Expression) -> list[Expression]:
         """The objective, the rows and the cones with the rule for y. Helpers follow their atoms."""
         level = self._level
-        followed = [helper for helper in level.helpers if helper.rank is None]
+        followed = [
+            helper for helper in level.helpers if helper.rank is None and not level.evaluated[helper.entries[0]]
+        ]
         if followed:
             tight, entries = Tape(stack(h.tight for h in followed)), np.concatenate([h.entries for h in followed])
             rule = rule.with_entries(entries, level.symbol.expression[entries])

@@ -18,6 +18,7 @@ from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import row_any
 from bilevel_dsl.methods.proof.cuts import Cut
 from bilevel_dsl.methods.tree import LINEAR, linear_relaxation
+from bilevel_dsl.reformulations.absolutes import split_absolutes
 from bilevel_dsl.reformulations.mpec import kkt
 from bilevel_dsl.reformulations.parts import Block, assemble
 from bilevel_dsl.structure.workspace import Workspace
@@ -56,7 +57,7 @@ class Master:
             level = Symbol.vector("level", 1)
             blocks = [*blocks, Variables.of(level), Constraints("objective", objective - level.expression)]
             objective = level.expression
-        program = lifted(opened(assemble("the master problem", objective, blocks, {})), self.boxes)
+        program = lifted(opened(split_absolutes(assemble("the master problem", objective, blocks, {}))), self.boxes)
         if floor > -math.inf:  # Only now, or a low floor would be taken for an idle bound.
             variables = tuple(Variables.of(level, floor) if b.symbol is level else b for b in program.variables)
             program = replace(program, variables=variables)

@@ -8,7 +8,7 @@ from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.limits import FAR, HUGE
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposals, Step, no_obstacle
+from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposals, Step, needs_vector_cones
 from bilevel_dsl.methods.proof.master import Master
 from bilevel_dsl.methods.proof.rules import Rules
 from bilevel_dsl.methods.rays import find_ray
@@ -132,4 +132,4 @@ class _Cutting:
             yield Candidate(beyond, ties=False, patience=_patience(self._context))
 
 
-GLOBAL = Method("global", no_obstacle, _run)
+GLOBAL = Method("global", needs_vector_cones, _run)

@@ -1,0 +1,60 @@
+"""One rule for the long tail of atoms, the semidefinite ones above all: cvxpy's own cones stand for the atom."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions import Dcp2Cone
+
+from bilevel_dsl.compiler.oracle import Oracle
+from bilevel_dsl.compiler.scope import Scope, Tensor
+from bilevel_dsl.compiler.standard_form import Direction
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import Expression, stack
+
+
+def canonical(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
+    """A helper that the cones bound. Its value comes from the atom itself, so the cones' own variables need none."""
+    stand_ins = [
+        cp.Constant(argument.content) if argument.is_numeric else cp.Variable(given.shape, symmetric=_is_matrix(given))
+        for given, argument in zip(atom.args, arguments, strict=True)
+    ]
+    try:
+        copy = atom.copy(stand_ins)
+        bound, side = cp.Variable(atom.shape), 1 if copy.is_convex() else -1
+        problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [copy * side <= bound * side]))[0]
+    except (ValueError, TypeError, cp.DCPError) as error:
+        raise ModelError(f"The atom {scope.source} must have numbers for the arguments that are data.") from error
+    varying = [index for index, argument in enumerate(arguments) if not argument.is_numeric]
+    ways: list[Direction] = [
+        "rising" if copy.is_incr(index) else "falling" if copy.is_decr(index) else "neither" for index in varying
+    ]
+    # `Helper.arguments` say how the atom moves, and `affine` how a convex one would.
+    convex_ways = ways if side > 0 else [_OPPOSITE[way] for way in ways]
+    entries = [scope.affine(arguments[i].expression, way) for i, way in zip(varying, convex_ways, strict=True)]
+    oracle = Oracle(copy, [stand_ins[index] for index in varying])
+    value = scope.evaluated(stack(entries), oracle, atom.size, side, tuple(zip(entries, ways, strict=True)))
+    leaves = {bound.id: value} | {stand_ins[index].id: own for index, own in zip(varying, entries, strict=True)}
+    constraints = list(problem.constraints)
+    for variable in problem.variables():
+        if variable.id not in leaves:
+            leaves[variable.id] = _inner(scope, variable)
+            constraints += variable.domain
+    scope.adopt(constraints, leaves)
+    return value
+
+
+_OPPOSITE: dict[Direction, Direction] = {"rising": "falling", "falling": "rising", "neither": "neither"}
+
+
+def _is_matrix(argument: Any) -> bool:
+    """Whether it is a symmetric one, for which cvxpy then adds no equations."""
+    return bool(argument.ndim == 2 and argument.shape[0] == argument.shape[1] and argument.is_symmetric())
+
+
+def _inner(scope: Scope, variable: Any) -> Expression:
+    """A symmetric matrix gets one variable for each pair of entries."""
+    index = np.arange(variable.size).reshape(variable.shape, order="F")
+    index = np.minimum(index, index.T) if _is_matrix(variable) else index
+    distinct, places = np.unique(index.ravel(order="F"), return_inverse=True)
+    return scope.inner(len(distinct))[places]
