@@ -34,15 +34,14 @@ class Certificate(Displayed):
 
     def __str__(self) -> str:
         lines = [f"{self.verdict}: justifies {', '.join(sorted(self.justifies, reverse=True)) or 'no reformulation'}"]
-        for follower in dict.fromkeys(reason.follower for reason in self.reasons):
-            own = [reason for reason in self.reasons if reason.follower == follower]
-            shown = (
-                own
-                if len(own) <= _LISTED
-                else sorted(own, key=lambda r: (r.rung is not None, r.rung == "affine"))[:_LISTED]
-            )
-            lines += [f"{follower}:", *(f"  {reason.function}: {reason.detail}" for reason in shown)]
-            lines += [f"  and {len(own) - len(shown)} more"] * (len(own) > len(shown))
+        by_follower: dict[str, list[Reason]] = {}
+        for reason in self.reasons:
+            by_follower.setdefault(reason.follower, []).append(reason)
+        alike: dict[tuple[str, ...], list[str]] = {}
+        for follower, own in by_follower.items():
+            alike.setdefault(_described(own), []).append(follower)
+        for described, followers in alike.items():
+            lines += [f"{_grouped(followers)}:", *described]
         if self._confinement and self.justifies:
             lines.append(f"The dual copy z is confined to {', '.join(self._confinement)}.")
         if self.justifies:
@@ -95,6 +94,24 @@ def certify(form: StandardForm, analysis: Analysis, chosen: slice = slice(None))
             ]
         ),
     )
+
+
+def _described(reasons: list[Reason]) -> tuple[str, ...]:
+    """Of many, those that fail come first and the affine ones last."""
+    shown = reasons
+    if len(reasons) > _LISTED:
+        shown = sorted(reasons, key=lambda reason: (reason.rung is not None, reason.rung == "affine"))[:_LISTED]
+    rest = [f"  and {len(reasons) - len(shown)} more"] * (len(reasons) > len(shown))
+    return (*(f"  {reason.function}: {reason.detail}" for reason in shown), *rest)
+
+
+def _grouped(followers: list[str]) -> str:
+    """Such as "followers 1 to 5, 7"."""
+    if len(followers) == 1:
+        return followers[0]
+    numbers = np.array([int(name.split()[-1]) for name in followers])
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return "followers " + ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _abridged(items: Sequence[str]) -> tuple[str, ...]:

@@ -11,13 +11,14 @@ from dataclasses import asdict
 from typing import Any
 
 from bilevel_dsl.cli.exit_codes import CODES, INTERRUPTED
-from bilevel_dsl.cli.progress import reading_bar, solving_bar
+from bilevel_dsl.cli.progress import reading_bar
 from bilevel_dsl.errors import BackendError, FormatError
 from bilevel_dsl.formats.files import model_files, read_instance
 from bilevel_dsl.ir import registry
 from bilevel_dsl.model.problem import Problem
 from bilevel_dsl.model.reading import from_instance
 from bilevel_dsl.model.solutions import load_solution, solution, write_solution
+from bilevel_dsl.solving.watching import watched
 
 
 def solve(arguments: Namespace) -> int:
@@ -29,8 +30,9 @@ def solve(arguments: Namespace) -> int:
             raise FormatError(f"{target} is the model itself. Give --solution another name.")
     names = ("method", "reformulation", "backend", "time_limit", "seed", "workers", "verbose")
     table = sys.stderr if arguments.json else sys.stdout
-    with solving_bar(arguments.time_limit, shown=not arguments.verbose), redirect_stdout(table):
-        result = problem.solve(**{name: getattr(arguments, name) for name in names})
+    with redirect_stdout(table):
+        progress = sys.stderr.isatty() and not arguments.verbose
+        result = problem.solve(progress=progress, **{name: getattr(arguments, name) for name in names})
     values = solution(problem)
     if target is not None and values is not None:  # Before printing, which ends the program if its reader has gone.
         write_solution(target, values, f"{result.status}: {result.value!r}")
@@ -54,7 +56,7 @@ def check(arguments: Namespace) -> int:
         )
         return CODES[certificate.verdict]
     load_solution(arguments.solution, problem)
-    with solving_bar(None):
+    with watched(table=False, bar=sys.stderr.isatty()):
         verification, value = problem.verify(), float(problem.leader.objective.value)
     if arguments.json:
         _print_json({**asdict(verification), "value": value})

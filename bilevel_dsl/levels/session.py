@@ -48,7 +48,7 @@ class Session:
     ) -> Answer:
         """One bilevel problem, in silence, within a share of the time that is left."""
         # Its own gap is relative to its own value, and several such gaps may add up.
-        options = replace(self.options, verbose=False, gap_tolerance=self.options.gap_tolerance / 4)
+        options = replace(self.options, gap_tolerance=self.options.gap_tolerance / 4)
         token = watcher.set(None)
         try:
             return solve(workspace, options, self.clock.part(share), workspace.scaled.original.origin() | start, enough)

@@ -25,6 +25,7 @@ from bilevel_dsl.solving.history import History
 from bilevel_dsl.solving.options import Options, choose
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.solve import solve
+from bilevel_dsl.solving.watching import watched
 from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification.points import Verification, verify_values
 
@@ -122,18 +123,23 @@ class Problem:
         """Solves, verifies, and sets each variable's `.value` and each follower constraint's `.dual_value`.
 
         `method` is "auto", "descent", "relaxation", "direct", "search" or "global". The further options are
-        `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`, `workers` and `executor`.
+        `progress`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`,
+        `workers` and `executor`.
         """
         named = {"method": method, "reformulation": reformulation, "backend": backend, "time_limit": time_limit}
         parsed = Options.parse({**named, "seed": seed, "verbose": verbose, **options})
         clock = Clock(time_limit)
+        with watched(parsed.verbose, parsed.progress, time_limit):
+            return self._solve(parsed, clock)
+
+    def _solve(self, parsed: Options, clock: Clock) -> Result:
         workspace, values = self._prepared()
         start = values.read() | workspace.form.parameters
         # A repeated call starts where the first did, not at its answer, and so gives the same answer.
         if self._last and self._last[0] == parsed and _same(self._last[2], start):
             start = self._last[1]
         if self._is_nested or self._has_ties(workspace):
-            session = Session(workspace, parsed, clock, History(parsed.verbose))
+            session = Session(workspace, parsed, clock, History())
             answer = (min_max_min if self._is_nested else pessimistic).solve(session, start)
         else:
             answer = solve(workspace, parsed, clock, start)
@@ -148,7 +154,7 @@ class Problem:
         workspace, values = self._prepared()
         point = values.read(required=True)
         if self._is_nested:
-            return min_max_min.verify(Session(workspace, Options(), Clock(None), History(False)), point, tolerance)
+            return min_max_min.verify(Session(workspace, Options(), Clock(None), History()), point, tolerance)
         check = verify_values(workspace, point, values.read_multipliers(), tolerance)
         return pessimistic.verify(workspace, point, check, tolerance) if self._has_ties(workspace) else check
 

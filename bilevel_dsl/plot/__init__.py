@@ -7,9 +7,10 @@ import numpy as np
 from bilevel_dsl.certify.certificate import Certificate
 from bilevel_dsl.errors import BilevelError, ModelError
 from bilevel_dsl.plot.survey import survey
+from bilevel_dsl.plot.sweep import sweep
 from bilevel_dsl.solving.result import Result
 
-__all__ = ["convergence", "landscape", "witness"]
+__all__ = ["convergence", "landscape", "profile", "witness"]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#8a8a8a"
 
@@ -46,7 +47,7 @@ def convergence(result: Result) -> Any:
             )
     top.set(ylabel="leader's objective", title=f"{result.status}: {result.termination}")
     top.ticklabel_format(axis="y", useOffset=False)
-    top.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     if gaps:
         axes[1].semilogy(times, np.maximum(gaps, 1e-16), "o", color=_GREY, markersize=3)
         axes[1].set(ylabel="follower gap")
@@ -77,6 +78,26 @@ def landscape(
     axes.set_xlabel(view.names[0], parse_math=False, usetex=False)
     axes.set_ylabel(view.names[1], parse_math=False, usetex=False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def profile(
+    result: Result, variable: Any, *, index: Any = None, xlim: tuple[float, float] | None = None, points: int = 40
+) -> Any:
+    """The leader's objective along one of its variables, or its entry `index`, with the others held at the answer.
+
+    The followers are solved and verified at each point. The curve breaks where no point is bilevel feasible.
+    """
+    line = sweep(result, variable, index, xlim, points)
+    figure, (axes,) = _subplots(1)
+    axes.plot(line.xs, line.values, ".-", color=_BLUE, markersize=4, label="at the followers' response")
+    axes.plot(
+        line.answer, result.value, "*", color=_ORANGE, markersize=16, label=f"{result.status}: {result.value:.6g}"
+    )
+    axes.set(ylabel="leader's objective", xscale="log" if line.is_logarithmic else "linear")
+    axes.set_xlabel(line.name, parse_math=False, usetex=False)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

@@ -23,6 +23,7 @@ class Options:
     time_limit: float | None = None
     seed: int = 0
     verbose: bool = False
+    progress: bool = False
     starts: int | None = None
     t0: float = 1.0
     sigma: float = 0.1

@@ -28,7 +28,7 @@ _SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MK
 def _remote(payload: bytes, number: int, seconds: float, end: float) -> Report:
     """One start in a worker. `end` is on the wall clock, since the start may have waited in a queue."""
     workspace, options, method, start = pickle.loads(payload)
-    run = Run(workspace, options, Clock(max(min(seconds, end - time.time()), 0.0)), start, History(verbose=False))
+    run = Run(workspace, options, Clock(max(min(seconds, end - time.time()), 0.0)), start, History())
     with closing(method.run(replace(run.context, number=number))) as proposals:
         for proposal in proposals:
             run.take(proposal, method.name, number)

@@ -22,6 +22,8 @@ from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import Verification
 
 _REPORTED_SIZE, _LISTED = 300, 8
+# An entry below this share of its array's largest is a solver's rounding.
+_ZERO = 1e-10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +83,10 @@ class Result(Displayed):
             form, check = self._workspace.form, self.verification
             lines["checked"] = f"violation {max(check.violations.values()):.1g}, follower gap {check.follower_gap:.1g}"
             values = self._workspace.scaled.restore(self._point)
-            lines |= {level.name: _listed(level.named(values[level.symbol])) for level in form.levels if level.visible}
+            shown = [level for level in form.levels if level.visible]
+            lines |= {level.name: _listed(level.named(values[level.symbol])) for level in shown[: _LISTED + 1]}
+            if len(shown) > _LISTED + 1:
+                lines["..."] = f"and {len(shown) - _LISTED - 1} more followers"
             if self.ray:
                 lines["ray"] = _listed(self.ray)
             elif (
@@ -89,7 +94,7 @@ class Result(Displayed):
                 and not form.has_integers
                 and self._is_optimistic
             ):
-                lines["at this point"] = "; ".join(map(str, self.qualifications[:_LISTED]))
+                lines["at this point"] = "; ".join(list(dict.fromkeys(map(str, self.qualifications)))[:_LISTED])
                 lines["stationarity"] = self.stationarity or "not shown"
                 worst = self.pessimistic_value
                 if (
@@ -102,16 +107,23 @@ class Result(Displayed):
         return "\n".join([title, *(f"  {name:<15}{text}" for name, text in lines.items())])
 
 
-def _listed(values: Mapping[str, Array]) -> str:
-    def short(value: Array) -> str:
-        return np.array2string(
-            value.ravel() if value.ndim else value,
-            formatter={"float_kind": lambda v: f"{v if abs(v) > 1e-14 else 0.0:.6g}"},
-            threshold=_LISTED,
-            max_line_width=200,
-        )
+def _short(value: Array) -> str:
+    """A long array that is mostly zero is shown by its nonzeros."""
+    nonzeros = np.argwhere(np.abs(value) > _ZERO * np.abs(value).max(initial=0.0))
+    if value.size > _LISTED and 2 * len(nonzeros) <= value.size:
+        entries = [f"[{','.join(map(str, at))}] {value[tuple(at)]:.6g}" for at in nonzeros[:_LISTED]]
+        listed = ", ".join(entries + ["..."] * (len(nonzeros) > _LISTED))
+        return f"{len(nonzeros)} of {value.size} nonzero" + f" ({listed})" * bool(entries)
+    return np.array2string(
+        value.ravel() if value.ndim else value,
+        formatter={"float_kind": lambda v: f"{v if abs(v) > 1e-14 else 0.0:.6g}"},
+        threshold=_LISTED,
+        max_line_width=200,
+    )
 
+
+def _listed(values: Mapping[str, Array]) -> str:
     return ", ".join(
-        [f"{name} = {short(value)}" for name, value in list(values.items())[:_LISTED]]
+        [f"{name} = {_short(value)}" for name, value in list(values.items())[:_LISTED]]
         + ["..."] * (len(values) > _LISTED)
     )

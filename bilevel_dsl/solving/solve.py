@@ -45,7 +45,7 @@ def solve(
     workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
     stages = plan.stages(options.method, workspace.structure)
     options = _justified(workspace, options, warn=not clock.is_part)
-    run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History(options.verbose))
+    run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History())
     run.enough = enough
     with clock.catching_interrupts():
         take_turns(run, stages)
@@ -74,7 +74,7 @@ def _justified(workspace: Workspace, options: Options, warn: bool) -> Options:
         message += f" {names} are justified: {advice}"
         options = replace(options, reformulation=other) if options.method == "auto" else options
     if warn:
-        warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=4)
+        warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=5)
     return options
 
 

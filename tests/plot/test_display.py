@@ -48,3 +48,26 @@ def test_users_names_stay_text(tmp_path):
     figure = bl.plot.landscape(result)
     figure.savefig(tmp_path / "picture.png")
     assert figure.axes[0].get_xlabel() == r"$\oops{$"
+
+
+def test_the_profile_follows_the_response_and_breaks_where_there_is_none():
+    """Bard's follower has no feasible point outside 1 <= x <= 5, and takes y = 3 x - 3 up to x = 16 / 9."""
+    problem, x, _ = bard()
+    figure = bl.plot.profile(problem.solve(), x, xlim=(0, 1.75), points=8)
+    xs, values = line(figure, "at the followers").T
+    assert np.isnan(values[xs < 0.99]).all()
+    assert values[xs >= 1] == pytest.approx(((xs - 5) ** 2 + (6 * xs - 5) ** 2)[xs >= 1], abs=1e-5)
+    assert line(figure, "optimal")[0] == pytest.approx([1, 17], abs=1e-5)
+    assert x.value == pytest.approx(1)
+
+
+def test_the_profile_is_in_the_users_units_and_names_what_is_wrong():
+    x, y = cp.Variable(2, name="x", bounds=[1e4, 1e7]), cp.Variable(2)
+    result = build(x, y, cp.sum_squares(y - 1e6), cp.sum_squares(y - x)).solve()
+    figure = bl.plot.profile(result, "x", index=1, points=4)
+    xs, values = line(figure, "at the followers").T
+    assert figure.axes[0].get_xscale() == "log"
+    assert values == pytest.approx((xs - 1e6) ** 2, rel=1e-5, abs=1e4)
+    for wrong in ({"variable": x}, {"variable": y}, {"variable": x, "index": 0, "xlim": (1, 0)}):
+        with pytest.raises(bl.OptionError):
+            bl.plot.profile(result, **wrong)
