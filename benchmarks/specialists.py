@@ -72,7 +72,7 @@ def cross_validation(d):
     errors = 0
     for held in d.held:
         _, weights, _ = lasso_path(
-            d.features[~held], d.target[~held], alphas=np.geomspace(30, 0.1, 100), max_iter=20_000
+            d.features[~held], d.target[~held], alphas=np.geomspace(30, 0.01, 100), max_iter=20_000
         )
         errors += ((d.features[held] @ weights - d.target[held, None]) ** 2).sum(axis=0) / len(held)
     return errors.min()

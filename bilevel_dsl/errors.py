@@ -33,5 +33,6 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     names = sorted(valid)
     folded = {known.lower(): known for known in names}
     nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.7)
+    nearest = nearest or [known for known in folded if len(str(name)) > 3 and str(name).lower() in known]
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}."

@@ -36,7 +36,7 @@ def power_grid(buses, random):
 def draw(axes, places, edges, chosen, colour, label):
     """The chosen edges, over all the others in grey."""
     axes.plot(*places[edges].T, color="0.8", linewidth=1, zorder=0)
-    for line in axes.plot(*places[edges[chosen]].T, color=colour, linewidth=3)[:1]:
-        line.set_label(label)
+    axes.plot(*places[edges[chosen]].T, color=colour, linewidth=3)
+    axes.plot([], [], color=colour, linewidth=3, label=label)
     axes.set_axis_off()
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, -0.1), ncols=2, frameon=False)

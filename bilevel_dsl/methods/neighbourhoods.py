@@ -16,8 +16,8 @@ from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.methods.tree import TOLERANCE, search_tree
 from bilevel_dsl.structure.blocks import components
 
-# So many followers are freed at first. One more is after each neighbourhood that so many nodes settle.
-_FREED, _NODES = 2, 100
+# So many followers are freed at first. One more is after each neighbourhood that so many nodes and seconds settle.
+_FREED, _NODES, _SECONDS = 2, 100, 1.0
 # With fewer followers than this, the tree itself is the better search.
 _FEWEST = 10
 # The neighbourhoods rest after so many in a row bring nothing, until the incumbent changes.
@@ -60,11 +60,12 @@ def _around(
     def solve(held: Array, values: Array, cutoff: float) -> Proposals[Solution]:
         lower, upper = (np.where(held, values, side) for side in program.bounds)
         settings: dict[str, Any] = {"bounds": (lower, upper), "cutoff": cutoff, "nodes": _NODES, "tolerance": TOLERANCE}
-        return streamed(context, lambda _, deadline: solver.solve(**settings, **deadline.settings))
+        return streamed(context, lambda _, deadline: solver.solve(**settings, **deadline.within(_SECONDS).settings))
 
     while True:
         value, x, values = best.value, best_x(), np.zeros(program.size)
         values[decisions] = 0.0 if x is None else x
+        values = np.clip(values, *program.bounds)  # The program may cap a price that no one pays.
         centre = None if x is None else (yield from solve(is_decision, values, np.inf)).point
         freed, fruitless = _FREED, 0
         while centre is not None and fruitless < _FRUITLESS and best.value == value:

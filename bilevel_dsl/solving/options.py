@@ -75,7 +75,7 @@ _ELSEWHERE = {
         "pessimistic": "Write Problem(leader, follower, pessimistic=True).",
         "warm_start warmstart": "A solve always starts from the variables' values, so set their .value.",
         "max_iter max_iters maxiter": "Use time_limit=, in seconds.",
-        "TimeLimit timelimit timeout max_time time_limit_secs": "Use time_limit=, in seconds.",
+        "timeout max_time time_limit_secs": "Use time_limit=, in seconds.",
         "MIPGap mip_gap mip_rel_gap gap": "Use gap_tolerance= for the relative gap of a proof.",
         "eps eps_abs eps_rel tol abstol reltol feastol": "Use gap_tolerance= for the gap, and verify(tolerance=).",
         "threads Threads n_jobs": "Use workers= for the number of processes.",

@@ -29,7 +29,7 @@ class Stage:
 
     `share` weighs the length of its turns, `starts` is how many it makes unless the user says, and a stage that
     `proves` is judged by its bound as well as by its points. A last resort runs only while there is no point, or if it
-    proves, once the other proofs have ended.
+    proves, once the other proofs have ended. A steady stage keeps its long turns even while it gains nothing.
     """
 
     method: Method
@@ -38,6 +38,7 @@ class Stage:
     starts: int = 1
     proves: bool = False
     is_last_resort: bool = False
+    is_steady: bool = False
 
 
 def _is_searched(structure: Structure) -> bool:
@@ -77,9 +78,9 @@ def _first_proof(structure: Structure) -> Method | None:
     return next((m for m in preferred if m.obstacle(structure) is None), None)
 
 
-def _proofs(share: float, when: Callable[[Structure], bool]) -> list[Stage]:
+def _proofs(share: float, when: Callable[[Structure], bool], is_steady: bool = False) -> list[Stage]:
     def stage(method: Method) -> Stage:
-        return Stage(method, lambda s: when(s) and _first_proof(s) is method, share, proves=True)
+        return Stage(method, lambda s: when(s) and _first_proof(s) is method, share, proves=True, is_steady=is_steady)
 
     special = map(stage, (VERTICES, BRANCHING, DUALITY, COMPLEMENTARITY))
     return [*special, Stage(GLOBAL, when, share, proves=True, is_last_resort=True)]
@@ -95,7 +96,9 @@ PLANS: dict[str, list[Stage]] = {
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_equivalent),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),
-        *_proofs(4, lambda s: _is_lifted(s) and _is_promising(s)),
+        # Beside a search that keeps gaining a little, a proof would starve during its presolve.
+        *_proofs(4, lambda s: _is_lifted(s) and _is_promising(s) and _is_searched(s), is_steady=True),
+        *_proofs(4, lambda s: _is_lifted(s) and not _is_searched(s)),
         *_proofs(1, lambda s: _is_lifted(s) and not _is_promising(s)),
         Stage(MOVES, lambda s: s.form.has_integer_follower),
         Stage(MOVES, lambda s: not s.form.has_integer_follower, share=4),

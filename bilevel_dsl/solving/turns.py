@@ -44,7 +44,7 @@ class _Player:
         before = run.claims.incumbent.value if run.claims.incumbent else math.inf, run.claims.bound
         ended, seconds = self._play(), run.clock.elapsed - began
         has_gained = self._has_gained(*before, seconds)
-        self._boost = _REWARD if has_gained else max(self._boost / 2, _LEAST)
+        self._boost = _REWARD if has_gained or self.stage.is_steady else max(self._boost / 2, _LEAST)
         self.seconds, self._idle = self.seconds + seconds, 0.0 if has_gained else self._idle + seconds
         return ended if ended is not None else self._stall()
 
@@ -87,7 +87,7 @@ class _Player:
         if not self.stage.proves:
             return _STALLED if self._idle > (_STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS) else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
-        if run.claims.bound == -math.inf and self.seconds > trial:
+        if not self.stage.is_steady and run.claims.bound == -math.inf and self.seconds > trial:
             return f"{_STALLED}, and the proof found no bound in its trial"
         return None
 

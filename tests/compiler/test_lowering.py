@@ -136,7 +136,8 @@ def test_ranges_hold_every_value_in_the_box(name, rows, columns, seed):
 def test_every_rule_of_the_table_is_exercised():
     X, Y = cp.Variable((3, 3)), cp.Variable((3, 3))
     nodes = post_order([function(X, Y) for function in (SMOOTH | NONSMOOTH).values()], {})
-    assert {atoms.find(node) for node in nodes} >= {atom for atom in atoms.ATOMS if atom.classes}
+    own = {atom for atom in atoms.ATOMS if atom.classes and atom.kind != atoms.CANONICAL}  # See test_every_atom.py.
+    assert {atoms.find(node) for node in nodes} >= own
 
 
 def test_a_whole_power_is_a_polynomial_and_other_exponents_are_as_written():
