@@ -75,7 +75,7 @@ ATOMS = (
     Atom("lambda_sum_largest lambda_sum_smallest", "lambda_sum_largest", CANONICAL, canonical),
     Atom("matrix_frac", "MatrixFrac", CANONICAL, canonical),
     *(Atom(name, name, CANONICAL, canonical) for name in ("log_det", "normNuc", "sigma_max", "tr_inv")),
-    *(Atom(name, name, CANONICAL, canonical) for name in ("von_neumann_entr", "cummax", "dotsort")),
+    *(Atom(name, name, CANONICAL, canonical) for name in ("von_neumann_entr", "cummax", "dotsort", "perspective")),
 )
 _BY_CLASS = {name: atom for atom in ATOMS for name in atom.classes.split()}
 

@@ -13,8 +13,20 @@ from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
 from bilevel_dsl.ir.limits import INFINITE
 from bilevel_dsl.ir.program import Variables
 
-_SUPPORTED = {"nonneg", "nonpos", "pos", "neg", "boolean", "integer", "bounds", "symmetric", "PSD", "NSD", "diag"}
-_COMPLEX = {"complex", "imag", "hermitian"}
+_SUPPORTED = {
+    "nonneg",
+    "nonpos",
+    "pos",
+    "neg",
+    "boolean",
+    "integer",
+    "bounds",
+    "symmetric",
+    "PSD",
+    "NSD",
+    "diag",
+    "sparsity",
+}
 
 
 def block(name: str, variables: Sequence[Any]) -> Variables:
@@ -65,10 +77,9 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
     attributes = variable.attributes
     for name, value in attributes.items():
         if name not in _SUPPORTED and _is_set(value):
-            reason = "complex models are" if name in _COMPLEX else "that is"
             raise ModelError(
-                f"The variable {variable.name()} has the attribute {name}, and {reason} not supported. "
-                "Use a plain real variable, and write any linear structure as constraints."
+                f"The variable {variable.name()} has the attribute {name}, which is not supported. "
+                "Use real variables, one for the real part and one for the imaginary."
             )
     shape = variable.shape or (1,)
     lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
@@ -87,8 +98,10 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
         lower = np.maximum(lower, 0.0)
     if attributes["nonpos"] or attributes["neg"]:
         upper = np.minimum(upper, 0.0)
-    if attributes["diag"]:
-        lower, upper = (np.where(np.eye(shape[0], dtype=bool), side, 0.0) for side in (lower, upper))
+    if attributes["diag"] or _is_set(attributes["sparsity"]):
+        is_free = np.zeros(shape, dtype=bool)
+        is_free[np.diag_indices(shape[0]) if attributes["diag"] else variable.sparse_idx] = True
+        lower, upper = np.where(is_free, lower, 0.0), np.where(is_free, upper, 0.0)
     integer = np.zeros(shape, dtype=bool)
     if _is_set(attributes["integer"]):
         integer[_chosen(variable, "integer")] = True

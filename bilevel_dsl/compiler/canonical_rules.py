@@ -15,12 +15,9 @@ from bilevel_dsl.ir.expression import Expression, stack
 
 def canonical(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
     """A helper that the cones bound. Its value comes from the atom itself, so the cones' own variables need none."""
-    stand_ins = [
-        cp.Constant(argument.content) if argument.is_numeric else cp.Variable(given.shape, symmetric=_is_matrix(given))
-        for given, argument in zip(atom.args, arguments, strict=True)
-    ]
+    stand_ins = list(map(_stand_in, atom.args, arguments))
     try:
-        copy = atom.copy(stand_ins)
+        copy = _copy(scope, atom, stand_ins, arguments)
         bound, side = cp.Variable(atom.shape), 1 if copy.is_convex() else -1
         problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [copy * side <= bound * side]))[0]
     except (ValueError, TypeError, cp.DCPError) as error:
@@ -45,6 +42,25 @@ def canonical(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
 
 
 _OPPOSITE: dict[Direction, Direction] = {"rising": "falling", "falling": "rising", "neither": "neither"}
+
+
+def _stand_in(given: Any, argument: Tensor) -> Any:
+    if argument.is_numeric:
+        return cp.Constant(argument.content)
+    return cp.Variable(given.shape, symmetric=_is_matrix(given))
+
+
+def _copy(scope: Scope, atom: Any, stand_ins: list[Any], arguments: tuple[Tensor, ...]) -> Any:
+    """A perspective holds a function of its arguments, which must then be of the stand-ins, with their signs."""
+    if not isinstance(atom, cp.perspective):
+        return atom.copy(stand_ins)
+    if atom.f.parameters():
+        raise ModelError(f"The function of {scope.source} holds a parameter. Use a constant there.")
+    for index in (index for index, given in enumerate(atom.args) if given.is_nonneg()):
+        stand_ins[index] = cp.Variable(arguments[index].shape, nonneg=True)
+    renamed = {id(given): own for given, own in zip(atom.args, stand_ins, strict=True)}
+    recession = None if atom.f_recession is None else atom.f_recession.tree_copy(renamed)
+    return cp.perspective(atom.f.tree_copy(renamed), stand_ins[0], recession)
 
 
 def _is_matrix(argument: Any) -> bool:

@@ -1,38 +1,21 @@
 """Lowers the declared levels to the standard form, and keeps the way back to the user's objects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from bilevel_dsl.compiler import atoms, attributes
 from bilevel_dsl.compiler.boxes import implied_boxes
-from bilevel_dsl.compiler.constraint_rules import Dual, Written
+from bilevel_dsl.compiler.constraint_rules import Dual
 from bilevel_dsl.compiler.exactness import inexact
+from bilevel_dsl.compiler.one_level import Declaration, DualKey, located_duals, lower_one, with_domains
 from bilevel_dsl.compiler.scope import Scope, Tensor
 from bilevel_dsl.compiler.sides import shareable
 from bilevel_dsl.compiler.standard_form import Helper, Level, StandardForm
 from bilevel_dsl.compiler.walk import Walker, flat, numeric, post_order
-from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join, stack
-from bilevel_dsl.ir.intervals import ranges
-from bilevel_dsl.ir.program import Variables
-
-DualKey = int | tuple[int, str]
-"""A constraint's position, or a variable's position and "lower" or "upper"."""
-
-
-class Declaration(Protocol):
-    """A level as the user wrote it."""
-
-    @property
-    def variables(self) -> Sequence[Any]: ...
-    @property
-    def objective(self) -> Any: ...
-    @property
-    def constraints(self) -> Sequence[Any]: ...
+from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join
 
 
 @dataclass(frozen=True)
@@ -108,7 +91,7 @@ def _lower(
         if index == 0 or nested:
             walk.share(shared)
             scope.formulas = {id(node) for node in wrong if not nested}
-        level, duals = _level(declared, blocks[index], walk, tag)
+        level, duals = lower_one(declared, blocks[index], walk, tag)
         renaming[scope.symbol] = level.symbol.expression[: scope.symbol.size]
         renaming.update({symbol: level.symbol.expression[helper.entries] for symbol, helper in scope.helpers.items()})
         if index and wrong and not (nested and index == 1):
@@ -131,8 +114,8 @@ def _lower(
     levels = [level.substitute(renaming) for level, _, _ in lowered]
     # A domain that holds anyway, whatever the parameters, would only make the multipliers ambiguous.
     known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if any(s.domains for *_, s in lowered) else {}
-    levels = [_with_domains(level, scope, known) for level, (*_, scope) in zip(levels, lowered, strict=True)]
-    located = tuple(map(_located, followers, levels[1:], (duals for _, duals, _ in lowered[1:]), stand_ins))
+    levels = [with_domains(level, scope, known) for level, (*_, scope) in zip(levels, lowered, strict=True)]
+    located = tuple(map(located_duals, followers, levels[1:], (duals for _, duals, _ in lowered[1:]), stand_ins))
     multipliers: dict[Symbol, Operand] = {
         placeholders[variable.id]: symbol.expression[entries]
         for chosen, places in zip(stand_ins, located, strict=True)
@@ -148,98 +131,3 @@ def _lower(
     scope = lowered[0][2]
     atom_at = {int(helper.entries[0]): scope.nodes[symbol] for symbol, helper in scope.helpers.items()}
     return whole, [] if nested else [atom_at[int(helper.entries[0])] for helper in wrong_sided(form)]
-
-
-def _located(
-    declared: Declaration, level: Level, duals: dict[DualKey, list[Dual]], wanted: dict[DualKey, list[Any]]
-) -> dict[DualKey, list[tuple[Symbol, Array]]]:
-    """With the multipliers of the wanted bounds that are numbers, which follow the rows' in u."""
-    located = {key: [(getattr(level, kind), entries) for kind, entries in parts] for key, parts in duals.items()}
-    below, above = level.bounded
-    for key in (key for key in wanted if key not in duals and isinstance(key, tuple)):
-        variable, span = attributes.spans(declared.variables)[key[0]]
-        bounded, start = (below, 0) if key[1] == "lower" else (above, len(below))
-        entries = level.inequalities.size + start + np.flatnonzero((span.start <= bounded) & (bounded < span.stop))
-        if len(entries) != wanted[key][0].size:
-            raise ModelError(f"The {key[1]} bound of {variable.name()} has changed since dual(). Make the level anew.")
-        located[key] = [(level.u, entries)]
-    return located
-
-
-def _level(declared: Declaration, block: Variables, walk: Walker, tag: str) -> tuple[Level, dict[DualKey, list[Dual]]]:
-    """The level over the symbols of its scope, without its domain constraints."""
-    scope, written = walk.scope, Written()
-    owner = scope.name if scope.name[-1].isdigit() else f"the {scope.name}"
-    sense = -1 if isinstance(declared.objective, cp.Maximize) else 1
-    objective = walk(declared.objective.args[0], f"{owner}'s objective").expression * sense
-    duals: dict[DualKey, list[Dual]] = {
-        position: written.add(
-            walk, constraint, f"{owner}'s constraint {getattr(constraint, 'label', None) or position}"
-        )
-        for position, constraint in enumerate(declared.constraints)
-    }
-    for position, variable in enumerate(declared.variables):
-        for bound, sign in attributes.moving_bounds(variable):
-            row = bound <= variable if sign > 0 else variable <= bound
-            key = position, "lower" if sign > 0 else "upper"
-            duals[key] = written.add(walk, row, f"a bound of {variable.name()}")
-        for constraint in attributes.matrix_constraints(variable):
-            written.add(walk, constraint, f"the attribute of {variable.name()}")
-    _adopt(walk)
-    inequalities, cones = written.inequalities + scope.definitions, (*written.cones, *scope.cones)
-    equalities = written.equalities + scope.equations
-    hidden = scope.size - block.symbol.size
-    variables = Variables(
-        Symbol(block.name, block.symbol.segments + tuple(symbol.segments[0] for symbol in scope.helpers)),
-        np.pad(block.lower, (0, hidden), constant_values=-np.inf),
-        np.pad(block.upper, (0, hidden), constant_values=np.inf),
-        np.pad(block.integer, (0, hidden)),
-    )
-    level = Level(
-        name=scope.name,
-        variables=variables,
-        sense=sense,
-        objective=objective,
-        inequalities=stack(rows for _, rows in inequalities),
-        equalities=stack(rows for _, rows in equalities),
-        cones=cones,
-        domains=stack(rows for _, rows in scope.domains),
-        inequality_names=tuple((name, rows.size) for name, rows in inequalities),
-        equality_names=tuple((name, rows.size) for name, rows in equalities),
-        written=sum(rows.size for _, rows in written.inequalities),
-        written_cones=len(written.cones),
-        helpers=tuple(scope.helpers.values()),
-        u=Symbol.vector(f"u{tag}", sum(rows.size for _, rows in inequalities)),
-        v=Symbol.vector(f"v{tag}", sum(rows.size for _, rows in equalities)),
-        defining_equalities=sum(rows.size for _, rows in scope.equations),
-        w=Symbol.vector(f"w{tag}", sum(cone.expression.size for cone in cones)),
-    )
-    return level, duals
-
-
-def _adopt(walk: Walker) -> None:
-    """Lowers the constraints that cvxpy wrote for the level's atoms."""
-    scope, defining = walk.scope, Written(defines=True)
-    for atom, where, constraints, leaves in scope.adopted:
-        own = walk.within(leaves)
-        for constraint in constraints:
-            defining.add(own, constraint, f"{atom} in {where}")
-    scope.definitions += defining.inequalities
-    scope.equations += defining.equalities
-    scope.cones += defining.cones
-
-
-def _with_domains(level: Level, scope: Scope, known: dict[Symbol, Box]) -> Level:
-    """Adds the domain rows that are not implied, after the written ones, and sizes `u` for all of `g`."""
-    needed = ranges(level.domains, known)[1] > 0
-    ends = np.cumsum([rows.size for _, rows in scope.domains], dtype=int)
-    added = [(name, int(part.sum())) for (name, _), part in zip(scope.domains, np.split(needed, ends), strict=False)]
-    position = len(level.inequality_names) - len(scope.definitions)
-    rows = level.inequalities
-    level = replace(
-        level,
-        inequalities=stack([rows[: level.written], level.domains[needed], rows[level.written :]]),
-        inequality_names=(*level.inequality_names[:position], *added, *level.inequality_names[position:]),
-        written=level.written + int(needed.sum()),
-    )
-    return replace(level, u=Symbol.vector(level.u.name, level.g.size))

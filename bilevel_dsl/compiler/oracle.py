@@ -35,7 +35,7 @@ class Oracle:
                 self._assign(argument)
                 if all(np.max(row.residual) <= _DOMAIN * np.abs(argument).max() for row in self._domain):
                     return np.ravel(self._atom.value, order="F").astype(float)
-            except (ValueError, np.linalg.LinAlgError):
+            except (AssertionError, ValueError, np.linalg.LinAlgError):
                 pass
         return np.full(self._atom.size, np.nan)
 

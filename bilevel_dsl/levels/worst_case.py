@@ -72,6 +72,9 @@ def check_supported(structure: Structure) -> None:
     for helper in leader.helpers:
         if Tape(helper.tight).degrees(responses).any():
             refuse(f"the atom {helper.atom} of a response in {helper.where}; write it as plain rows if you can")
+    varies = leader.tape.column_degrees(leader.tape.mask(responses)) > 0
+    if any(layer.operation == "abs" and varies[layer.columns].any() for layer in leader.tape.layers):
+        refuse("a nonsmooth atom of a response at the leader's level; write it as plain rows if you can")
     if Tape(leader.cone_entries).degrees(responses).any():
         refuse("a cone of the leader's that holds a response")
     if leader.tape.degrees(responses)[1:].astype(bool).sum() > _MOST_ROWS:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler import attributes
-from bilevel_dsl.compiler.lowering import DualKey
+from bilevel_dsl.compiler.one_level import DualKey
 from bilevel_dsl.compiler.walk import describe
 from bilevel_dsl.errors import ModelError
 

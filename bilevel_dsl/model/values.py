@@ -32,8 +32,9 @@ class Values:
         """The variables' values, with zero or the nearest bound for those that have none."""
         point = self._lowered.form.origin()
         for variable, symbol, entries in self._variables():
-            if variable.value is not None and np.isfinite(flat(variable.value)).all():
-                point[symbol][entries] = flat(variable.value)
+            value = variable.value if variable.sparse_idx is None else variable.value_sparse
+            if value is not None and np.isfinite(flat(value)).all():
+                point[symbol][entries] = flat(value)
             elif required:
                 raise ModelError(
                     f"The variable {variable.name()} has no finite value to verify. Set its .value, or solve first."

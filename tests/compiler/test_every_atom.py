@@ -28,9 +28,9 @@ def classes(base=cp.atoms.atom.Atom):
 
 def test_each_of_cvxpys_atoms_has_a_rule_or_is_refused_by_name():
     x, y = cp.Variable(bounds=[0, 1]), cp.Variable()
-    assert {name for atom in atoms.ATOMS if atom.kind == atoms.CANONICAL for name in atom.classes.split()} == set(
-        ACCEPTED
-    )
+    assert {name for atom in atoms.ATOMS if atom.kind == atoms.CANONICAL for name in atom.classes.split()} - {
+        "perspective"
+    } == set(ACCEPTED)
     known = {name for atom in atoms.ATOMS for name in atom.classes.split()}
     others = [own for own in classes() if own.__module__.startswith("cvxpy.") and own.__name__ not in known]
     concrete = [own for own in others if not own.__abstractmethods__]
@@ -67,3 +67,11 @@ def test_the_leader_recovers_the_weight_behind_cvxpys_solution(name):
     assert problem.verify().feasible
     y.value = wanted + 0.05 * np.eye(3)
     assert not problem.verify().feasible
+
+
+def test_a_perspective():
+    """The least of y^2 / s + s with y = x is at s = x, where the leader wants s = 2."""
+    x, y, s = cp.Variable(bounds=[0.5, 3]), cp.Variable(), cp.Variable(nonneg=True)
+    follower = bl.Follower([y, s], cp.Minimize(cp.perspective(cp.square(y), s) + s), [y == x])
+    result = bl.Problem(bl.Leader(x, cp.Minimize((s - 2) ** 2)), follower).solve(method="descent")
+    assert (result.status, x.value) == ("feasible", pytest.approx(2, abs=1e-3))

@@ -116,6 +116,9 @@ def test_what_is_not_covered_is_refused_by_name(tmp_path):
     z = cp.Variable(integer=True, bounds=[0, 3])
     with pytest.raises(bl.ModelError, match="integer follower"):
         pessimist(x, z, cp.Minimize(z), cp.Minimize(0 * z), [z <= x]).solve()
+    for sense in (cp.Minimize, cp.Maximize):
+        with pytest.raises(bl.ModelError, match=r"atom.* of a response"):
+            pessimist(x, y, sense(cp.abs(y[0] - 1)), cp.Minimize(cp.sum(y)), [cp.sum(y) >= x]).solve()
     with pytest.raises(bl.ModelError, match="conic follower"):
         pessimist(x, y, cp.Minimize(y[0]), cp.Minimize(y[1]), [cp.norm(y - 1) <= x]).solve()
 

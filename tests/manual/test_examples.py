@@ -60,7 +60,13 @@ def test_the_gallery_agrees_with_the_specialists_scripts(name):
     assert result.value == pytest.approx(wanted, rel=2e-4)
     assert result.status in ("optimal", "feasible")
     assert example.picture(data, problem, result).axes
-    assert len(inspect.getsource(example.model).splitlines()) <= 30
+
+
+@pytest.mark.parametrize("name", [*SMALL, "competition"])
+def test_the_manual_shows_each_model_as_it_is_run(name):
+    source = inspect.getsource(importlib.import_module(name).model)
+    assert source in (EXAMPLES.parent / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert len(source.splitlines()) <= 30
 
 
 def test_no_retailer_gains_by_leaving_the_settled_prices():

@@ -56,8 +56,9 @@ def test_an_integer_leader():
     assert (result.status, result.value) == ("feasible", pytest.approx(0, abs=1e-6))
 
 
-def test_a_diagonal_variable():
-    x, y = cp.Variable(bounds=[0, 3]), cp.Variable((3, 3), diag=True)
+@pytest.mark.parametrize("pattern", [{"diag": True}, {"sparsity": np.diag_indices(3)}])
+def test_a_variable_with_a_pattern(pattern):
+    x, y = cp.Variable(bounds=[0, 3]), cp.Variable((3, 3), **pattern)
     follower = bl.Follower(y, cp.Minimize(cp.sum_squares(y - x * MATRIX)))
     problem = bl.Problem(bl.Leader(x, cp.Maximize(cp.sum(y))), follower)
     assert problem.solve().value == pytest.approx(1.5)

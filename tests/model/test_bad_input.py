@@ -26,7 +26,6 @@ BAD = {
     "parameter rate .* has no value": lambda: follower(cp.Parameter(name="rate") * y),
     "parameter power .* has no value": lambda: follower(cp.power(y, cp.Parameter(name="power"))),
     "atom ceil in the follower's objective": lambda: follower(cp.ceil(y)),
-    "S has the attribute sparsity": lambda: follower(0, variable=cp.Variable((2, 2), name="S", sparsity=([0], [1]))),
     "C has the attribute complex": lambda: follower(0, variable=cp.Variable(name="C", complex=True)),
     "is complex": lambda: follower(cp.abs(y + 1j)),
     "abs in the follower's objective.*no exact epigraph": lambda: follower(-cp.abs(y)),
