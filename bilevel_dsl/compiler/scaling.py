@@ -138,12 +138,7 @@ def _divided(level: Level, scales: Scales, origin: Array) -> Level:
             replace(block, expression=block.expression * (1 / scales.cones[start:stop]))
             for block, start, stop in zip(level.cones, starts, starts[1:], strict=False)
         ),
-        helpers=tuple(
-            replace(h, tight=h.tight * np.repeat(1 / scales.variables[h.entries], h.tight.size // len(h.entries)))
-            if (scales.variables[h.entries] != 1).any()
-            else h
-            for h in level.helpers
-        ),
+        helpers=tuple(helper.measured_in(scales.variables[helper.entries]) for helper in level.helpers),
     )
 
 

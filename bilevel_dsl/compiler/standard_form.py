@@ -37,22 +37,29 @@ class Helper:
     arguments: tuple[tuple[Expression, Direction], ...] = ()
     rank: int | None = None
     oracle: Oracle | None = None
-    """For an atom without a formula. `tight` is then its argument."""
+    """For an atom without a formula. `tight` is then its argument, and the helper is its value in this `unit`."""
+    unit: Array | float = 1.0
     is_inner: bool = False
     """Variables of such an atom's cones. They keep what values they have, and no row that holds them is judged."""
 
     def value(self, tight: Array) -> Array:
         """From the values of `tight`, which may have a second axis."""
         if self.oracle:
-            return self.oracle.value(tight)
+            return (self.oracle.value(tight).T / self.unit).T
         if self.rank is None:
             return tight
         return np.sort(tight.reshape(len(self.entries), -1, *tight.shape[1:]), axis=1)[:, -self.rank]
 
+    def measured_in(self, unit: Array) -> Helper:
+        if self.oracle:
+            return replace(self, unit=self.unit * unit)
+        factors = np.repeat(1 / unit, self.tight.size // len(self.entries))
+        return replace(self, tight=self.tight * factors) if (unit != 1).any() else self
+
     def jacobian(self, tight: Array) -> sp.csr_array:
         """Of `value`."""
         if self.oracle:
-            return self.oracle.jacobian(tight)
+            return sp.csr_array(self.oracle.jacobian(tight).multiply(1 / np.reshape(self.unit, (-1, 1))))
         chosen = np.arange(len(tight))
         if self.rank is not None:
             groups = tight.reshape(len(self.entries), -1)

@@ -47,7 +47,8 @@ def choose_units(form: StandardForm, point: Point | None = None) -> Units:
             typical = np.where(distance > _OFFSET * typical, distance, typical)
         steep = columns.in_high_power[own]
         kept = (_ORDINARY[0] <= typical) & (typical <= np.where(steep, _TARGET, _ORDINARY[1]))
-        kept |= level.variables.integer | (np.arange(len(kept)) >= level.visible)
+        # A helper with a formula gets the size of that formula later.
+        kept |= level.variables.integer | ((np.arange(len(kept)) >= level.visible) & ~level.evaluated)
         unit = np.where(kept, 1.0, 2.0 ** np.round(np.log2(typical / np.where(steep, 1.0, _TARGET))))
         units.unit[level.symbol], units.origin[level.symbol] = unit, np.round(origin[own] / unit) * unit
         units.reach[level.symbol] = columns.width[own]

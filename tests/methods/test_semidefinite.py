@@ -78,3 +78,15 @@ def test_a_nonconvex_semidefinite_follower_is_refused():
     follower = bl.Follower(y, cp.Maximize(cp.sum_squares(y)), [cp.trace(y) <= x])
     with pytest.raises(bl.ModelError, match="semidefinite"):
         bl.Problem(bl.Leader(x, cp.Minimize(x)), follower).solve()
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_the_nuclear_norm_in_other_units(unit):
+    """The response shrinks each singular value by the weight."""
+    left, values, right = np.linalg.svd(MATRIX)
+    wanted = left * np.maximum(values - 0.7, 0) @ right
+    x, y = cp.Variable(bounds=[0, 3 * unit]), cp.Variable((3, 3))
+    follower = bl.Follower(y, cp.Minimize(cp.sum_squares(y - unit * MATRIX) / 2 + x * cp.normNuc(y)))
+    leader = bl.Leader(x, cp.Minimize(cp.sigma_max(y - unit * wanted)))
+    assert bl.Problem(leader, follower).solve().status == "feasible"
+    assert x.value == pytest.approx(0.7 * unit, rel=1e-3)
