@@ -32,17 +32,19 @@ _MOST_SECONDS = 3 * PROOF_SECONDS
 def solve(session: Session, given: Point) -> Answer:
     workspace, clock, nesting = session.workspace, session.clock, Nesting.of(session.workspace)
     scenarios, attacker = Scenarios(workspace, nesting), Attacker(session, nesting)
-    tried: set[bytes] = set()
+    tried: set[tuple[bytes, str]] = set()
     has_multipliers, start = False, workspace.scaled.convert_start(given)[nesting.first.symbol]
     with clock.catching_interrupts():
         while not session.is_finished:
             x, estimate = _defence(session, scenarios, nesting, start)
             if x is None or session.is_finished:
                 break
-            if x.tobytes() in tried or (not clock.limited and clock.elapsed > _MOST_SECONDS):
+            # A defence whose attack was cut short may come again, at a higher estimate.
+            proposal = x.tobytes(), f"{estimate:.8g}"
+            if proposal in tried or (not clock.limited and clock.elapsed > _MOST_SECONDS):
                 session.termination = session.termination or "the bounds have not met; time_limit can give them more"
                 break
-            tried.add(x.tobytes())
+            tried.add(proposal)
             own = float(Tape(nesting.own)({nesting.first.symbol: x})[0])
             must_prove = session.value == math.inf and clock.elapsed > _PROVE_AFTER * min(
                 clock.limit, _MOST_SECONDS * 10

@@ -1,11 +1,13 @@
 import itertools
 import signal
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import bilevel_dsl as bl
+from bilevel_dsl.levels.attack import Attacker
 from bilevel_dsl.levels.scenarios import Scenarios
 
 COSTS = np.array([2.0, 3, 7, 11])
@@ -109,3 +111,16 @@ def test_three_levels_listed_in_order_get_a_warning():
     with pytest.warns(UserWarning, match=r"Problem\(first, Problem\(second, third\)\)") as caught:
         bl.Problem(first, bl.Follower(second.variables, second.objective, second.constraints), third)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("price", [6.0, 30.0])
+def test_a_defence_whose_attack_was_cut_short_is_proved_later(price, monkeypatch):
+    worst = Attacker.worst
+
+    def cut_short(self, x, enough=np.inf):
+        attack = worst(self, x)
+        return replace(attack, is_proved=not attack.cost > enough)
+
+    monkeypatch.setattr(Attacker, "worst", cut_short)
+    result = nested(*supply(price)).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(enumerated(price)))
