@@ -43,9 +43,13 @@ class Run:
         claims = self.claims
         match proposal:
             case Candidate():
-                if repair(proposal, self.followers, claims) and proposal.logged and claims.incumbent:
+                is_first = claims.incumbent is None
+                has_improved = repair(proposal, self.followers, claims)
+                if has_improved and proposal.logged and claims.incumbent:
                     value = self.workspace.scaled.value(claims.incumbent.value)
                     self.log(Iteration(self.clock.elapsed, method, start, value=value))
+                elif has_improved and is_first and self.clock.elapsed > _BOUND_SECONDS:
+                    self.log(Iteration(self.clock.elapsed, method, start, note="first point"))
             case Bound():
                 claims.add_bound(proposal.value, proposal.source)
                 self.termination = proposal.reason or self.termination
