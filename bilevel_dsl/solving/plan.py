@@ -1,7 +1,7 @@
 """Which methods are tried on which structure. A new method is one file and one row here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.methods.branching.method import BRANCHING
@@ -65,6 +65,12 @@ def _has_many_valleys(structure: Structure) -> bool:
     return structure.form.leader.visible > FEW_VARIABLES and structure.moves_rows
 
 
+def _favours_descent(structure: Structure) -> bool:
+    """Descent stays in one valley, so among many it gives way to a search that can afford to cross them."""
+    is_crossed = _has_many_valleys(structure) and _is_searched(structure) and _is_lifted(structure)
+    return structure.has_unique_responses and not is_crossed
+
+
 def _first_proof(structure: Structure) -> Method | None:
     """The most special method that applies. The general one takes over if that ends without a proof."""
     is_opposed = structure.opposing_weights is not None
@@ -83,13 +89,17 @@ def _proofs(share: float, when: Callable[[Structure], bool], is_steady: bool = F
         return Stage(method, lambda s: when(s) and _first_proof(s) is method, share, proves=True, is_steady=is_steady)
 
     special = map(stage, (VERTICES, BRANCHING, DUALITY, COMPLEMENTARITY))
-    return [*special, Stage(GLOBAL, when, share, proves=True, is_last_resort=True)]
+    general = Stage(
+        GLOBAL, lambda s: when(s) and s.pair_count > _PROVABLE_PAIRS, share, proves=True, is_last_resort=True
+    )
+    small = replace(general, when=lambda s: when(s) and s.pair_count <= _PROVABLE_PAIRS, is_steady=is_steady)
+    return [*special, general, small]
 
 
 PLANS: dict[str, list[Stage]] = {
     "auto": [
         Stage(FIRST_POINTS, lambda s: s.form.has_integers and _first_proof(s) is None),
-        Stage(DESCENT, lambda s: s.has_unique_responses or bool(s.form.semidefinite), share=20),
+        Stage(DESCENT, lambda s: _favours_descent(s) or bool(s.form.semidefinite), share=20),
         Stage(DESCENT, lambda s: not (s.has_unique_responses or s.form.semidefinite) and _is_worth_a_scan(s), share=10),
         Stage(SEARCH, lambda s: _is_lifted(s) and _is_promising(s), share=4),
         Stage(SEARCH, lambda s: not _is_promising(s) if _is_lifted(s) else _has_many_valleys(s), share=10),
@@ -100,6 +110,7 @@ PLANS: dict[str, list[Stage]] = {
         *_proofs(4, lambda s: _is_lifted(s) and _is_promising(s) and _is_searched(s), is_steady=True),
         *_proofs(4, lambda s: _is_lifted(s) and not _is_searched(s)),
         *_proofs(1, lambda s: _is_lifted(s) and not _is_promising(s)),
+        Stage(DESCENT, lambda s: s.has_unique_responses and not _favours_descent(s)),
         Stage(MOVES, lambda s: s.form.has_integer_follower),
         Stage(MOVES, lambda s: not s.form.has_integer_follower, share=4),
         Stage(MIXED_DESCENT, lambda s: s.has_unique_responses, share=4),

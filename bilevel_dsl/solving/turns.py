@@ -87,7 +87,8 @@ class _Player:
         if not self.stage.proves:
             return _STALLED if self._idle > (_STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS) else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
-        if not self.stage.is_steady and run.claims.bound == -math.inf and self.seconds > trial:
+        is_on_trial = self.stage.is_last_resort or not self.stage.is_steady
+        if is_on_trial and run.claims.bound == -math.inf and self.seconds > trial:
             return f"{_STALLED}, and the proof found no bound in its trial"
         return None
 

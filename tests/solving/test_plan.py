@@ -2,13 +2,14 @@
 
 import time
 
+import cvxpy as cp
 import pytest
-from models import bard, random_linear
+from models import bard, build, random_linear
 
 from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.solving import turns
-from bilevel_dsl.solving.plan import PLANS, Stage
+from bilevel_dsl.solving.plan import PLANS, Stage, stages
 
 
 def grid(context):
@@ -84,3 +85,10 @@ def test_an_error_in_a_solvers_callback_reaches_the_user(monkeypatch):
     monkeypatch.setattr("bilevel_backends.scip._Watch._report", fail)
     with pytest.raises(ZeroDivisionError):
         random_linear(5, 10, 10, 0)[0].solve(method="global")
+
+
+def test_among_many_valleys_the_search_comes_before_descent():
+    x, y = cp.Variable(6, bounds=[0, 1]), cp.Variable(6)
+    for rows, first in (([y <= x], "search"), ([], "descent")):
+        problem = build(x, y, cp.sum(y), cp.sum_squares(y + x), rows)
+        assert stages("auto", problem._prepared()[0].structure)[0].method.name == first
