@@ -40,8 +40,10 @@ class History:
         """The time of the last step."""
         return self.steps[-1].seconds if self.steps else 0.0
 
-    def add(self, step: Iteration, best: float | None, bound: float | None) -> None:
+    def add(self, step: Iteration, best: float | None, bound: float | None, is_kept: bool = True) -> None:
+        """A step that is not kept is only shown, so that the record does not depend on the machine's speed."""
         step = replace(step, best=best, bound=bound)
         if watch := watcher.get():
             watch(step)
-        self.steps.append(step)
+        if is_kept:
+            self.steps.append(step)

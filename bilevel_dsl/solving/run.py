@@ -49,7 +49,7 @@ class Run:
                     value = self.workspace.scaled.value(claims.incumbent.value)
                     self.log(Iteration(self.clock.elapsed, method, start, value=value))
                 elif has_improved and is_first and self.clock.elapsed > _BOUND_SECONDS:
-                    self.log(Iteration(self.clock.elapsed, method, start, note="first point"))
+                    self.log(Iteration(self.clock.elapsed, method, start, note="first point"), is_kept=False)
             case Bound():
                 claims.add_bound(proposal.value, proposal.source)
                 self.termination = proposal.reason or self.termination
@@ -63,10 +63,10 @@ class Run:
                 self.log(Iteration(self.clock.elapsed, method, start, proposal.t, note=proposal.note, **measured))
         return None
 
-    def log(self, step: Iteration) -> None:
+    def log(self, step: Iteration, is_kept: bool = True) -> None:
         claims, shown = self.claims, self.workspace.scaled.value
         best = shown(claims.incumbent.value) if claims.incumbent else None
-        self.history.add(step, best, shown(claims.bound) if math.isfinite(claims.bound) else None)
+        self.history.add(step, best, shown(claims.bound) if math.isfinite(claims.bound) else None, is_kept)
 
     def _measure(self, iterate: Point) -> dict[str, float]:
         form = self.workspace.form
