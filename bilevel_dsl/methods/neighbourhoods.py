@@ -18,6 +18,8 @@ from bilevel_dsl.structure.blocks import components
 
 # So many followers are freed at first. One more is after each neighbourhood that so many nodes and seconds settle.
 _FREED, _NODES, _SECONDS = 2, 100, 1.0
+# They take one turn in so many, and the tree has the others.
+_EVERY = 4
 # With fewer followers than this, the tree itself is the better search.
 _FEWEST = 10
 # The neighbourhoods rest after so many in a row bring nothing, until the incumbent changes.
@@ -34,6 +36,7 @@ def search_milp(
         closing(search_tree(context, program, backend="highs")) as tree,
         closing(_around(context, program, decisions, best_x)) as around,
     ):
+        turns = 0
         while True:
             try:
                 proposal = next(tree)
@@ -41,7 +44,9 @@ def search_milp(
                 answer: Solution = end.value
                 return answer
             yield proposal
-            while isinstance(proposal, Pause) and not isinstance(other := next(around, Pause()), Pause):
+            turns += isinstance(proposal, Pause)
+            is_their_turn = isinstance(proposal, Pause) and turns % _EVERY == 0
+            while is_their_turn and not isinstance(other := next(around, Pause()), Pause):
                 yield other
 
 

@@ -15,6 +15,7 @@ from bilevel_dsl.reformulations.mpec import stationarity
 from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.blocks import follower_blocks
 from bilevel_dsl.structure.linear import LinearModel
+from bilevel_dsl.structure.menu import Menu, list_menu
 from bilevel_dsl.structure.network import multiplier_bounds
 from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
@@ -95,7 +96,12 @@ class Structure:
     @cached_property
     def vertex_kinds(self) -> list[Choice | Flow | None]:
         """Which followers pick from simplices, and which take a path."""
-        return [classify(level, self.form.leader.variables, self.analysis.boxes) for level in self.form.followers]
+        return [classify(level, self.form.leader, self.analysis.boxes) for level in self.form.followers]
+
+    @cached_property
+    def menu(self) -> Menu | None:
+        """All of the followers' options, if they can be listed."""
+        return list_menu(self.form, self.vertex_kinds)
 
     @cached_property
     def block_count(self) -> int:

@@ -1,17 +1,18 @@
 """Linear followers whose feasible set does not move, or only opens and closes, and whose vertices are few or binary."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Array, Expression, common_step, join, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, common_step, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
-from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.structure.network import incidence
+from bilevel_dsl.structure.routes import Network, Routes, list_routes
 
 # Numbers that differ by this share are equal.
 _ROUNDING = 1e-12
@@ -33,10 +34,20 @@ class Choice:
 
 @dataclass(frozen=True)
 class Flow:
-    """A network that carries `amount` from one node to another, so that at a vertex each y is zero or that."""
+    """A network that carries `amount` from one node to another, so that at a vertex each y is zero or that.
+
+    `marked` lists the arcs that concern the leader: it sets their cost, or is touched by their use.
+    """
 
     amount: float
     cost: Expression
+    cost_range: Box
+    network: Network
+    marked: Array
+
+    @cached_property
+    def routes(self) -> Routes | None:
+        return list_routes(self.network, self.marked, self.cost_range)
 
 
 @dataclass(frozen=True)
@@ -52,7 +63,7 @@ class _Rows:
         return _Rows(self.on_y[chosen], self.on_x[chosen], self.limits[chosen], self.is_equality[chosen])
 
 
-def classify(level: Level, leader: Variables, boxes: Boxes) -> Choice | Flow | None:
+def classify(level: Level, leader: Level, boxes: Boxes) -> Choice | Flow | None:
     x, y = leader.symbol, level.symbol
     rows, cost = stack([level.g, level.equalities]), gradient(level.objective, y) if level.degrees[0] <= 1 else None
     tape = Tape(rows)
@@ -65,8 +76,10 @@ def classify(level: Level, leader: Variables, boxes: Boxes) -> Choice | Flow | N
     is_nonnegative = not (floors.on_x.nnz or floors.limits.any()) and len(set(floors.on_y.indices)) == y.size
     if not is_nonnegative or shared.on_x.nnz or not (np.diff(shared.on_y.indptr) > 0).all():
         return None
-    is_binary = leader.integer & (boxes[x][0] >= 0) & (boxes[x][1] <= 1)
-    return _choice(level, shared, caps, x.expression, is_binary, cost) or _flow(level, shared, caps, cost, boxes)
+    is_binary = leader.variables.integer & (boxes[x][0] >= 0) & (boxes[x][1] <= 1)
+    return _choice(level, shared, caps, x.expression, is_binary, cost) or _flow(
+        level, leader, shared, caps, cost, boxes
+    )
 
 
 def _choice(
@@ -96,12 +109,13 @@ def _choice(
     return Choice(group, size, join([~shared.is_equality, np.ones(alone.sum(), dtype=bool)]), gates, cost)
 
 
-def _flow(level: Level, shared: _Rows, caps: _Rows, cost: Expression, boxes: Boxes) -> Flow | None:
+def _flow(level: Level, leader: Level, shared: _Rows, caps: _Rows, cost: Expression, boxes: Boxes) -> Flow | None:
     if caps.on_x.nnz or not shared.is_equality.all() or level.variables.integer.any():
         return None
     sizes = np.abs(shared.on_y.data[shared.on_y.indptr[:-1]])
     supplies = np.abs(shared.limits / sizes)[shared.limits != 0]
-    if incidence(sp.csc_array(shared.on_y.multiply(1 / sizes[:, None]))) is None or not 0 < len(supplies) <= 2:
+    nodes = incidence(sp.csc_array(shared.on_y.multiply(1 / sizes[:, None])))
+    if nodes is None or not 0 < len(supplies) <= 2:
         return None
     # Two supplies must be the two ends of one flow, which they are if no arc leads out of the network.
     is_closed = (np.diff(sp.csc_array(shared.on_y).indptr) == 2).all()
@@ -109,4 +123,18 @@ def _flow(level: Level, shared: _Rows, caps: _Rows, cost: Expression, boxes: Box
     is_one_path = (supplies == amount).all() and (len(supplies) == 1 or is_closed)
     is_uncapped = (caps.limits / caps.on_y.data >= amount).all()
     # With positive costs no response has a cycle, so the ties are mixtures of paths.
-    return Flow(amount, cost) if is_one_path and is_uncapped and (ranges(cost, boxes)[0] > 0).all() else None
+    if not (is_one_path and is_uncapped and (ranges(cost, boxes)[0] > 0).all()):
+        return None
+    is_marked = cost.varies() | leader.tape.entries(level.symbol, leader.used)
+    return Flow(amount, cost, ranges(cost, boxes), _network(nodes, shared), np.flatnonzero(is_marked))
+
+
+def _network(nodes: sp.csc_array, shared: _Rows) -> Network:
+    """Each row is a node, and one more closes the arcs that have a single end."""
+    entries, outside = nodes.tocoo(), nodes.shape[0]
+    tails, heads = np.full((2, nodes.shape[1]), outside)
+    for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
+        ends[entries.col[is_end]] = entries.row[is_end]
+    sent = shared.limits * np.sign(nodes.multiply(shared.on_y).sum(axis=1))  # `incidence` has negated some rows.
+    origin, destination = (int(side.argmax()) if side.any() else outside for side in (sent > 0, sent < 0))
+    return Network(outside + 1, tails, heads, origin, destination)

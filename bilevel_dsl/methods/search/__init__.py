@@ -1,1 +1,1 @@
-"""A search over faces for linear and convex quadratic followers, made of warm-started LPs."""
+"""A search for linear and convex quadratic followers, made of warm-started LPs."""

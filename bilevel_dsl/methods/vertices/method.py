@@ -12,17 +12,17 @@ from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.program import Program, Variables
-from bilevel_dsl.ir.quadratic import multiplied_out
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step
 from bilevel_dsl.methods.neighbourhoods import search_milp
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.methods.tree import LINEAR, is_bounded_below, search_tree, why_infeasible
-from bilevel_dsl.methods.vertices.paths import Path, highest_prices
+from bilevel_dsl.methods.vertices.paths import bounded_path, highest_prices
 from bilevel_dsl.methods.vertices.products import Products
 from bilevel_dsl.methods.vertices.simplex import closest_assignment, lifted_choice
-from bilevel_dsl.reformulations.parts import Block, assemble, feasibility
+from bilevel_dsl.reformulations.parts import assemble, feasibility
 from bilevel_dsl.reformulations.products import LARGEST_M, linearised
+from bilevel_dsl.structure.menu import bilinear_terms
 from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.structure.vertices import Choice, Flow
 
@@ -39,11 +39,11 @@ def _obstacle(structure: Structure) -> str | None:
         return "the followers have too many options"
     if _has_constant_costs(structure):
         return None
-    terms = multiplied_out(form.leader.objective, [level.symbol for level in form.levels])
-    size, responses = form.leader.symbol.size, [level.symbol for level in form.followers]
-    if terms is None or ((terms.left >= size) | (terms.right < size)).any():
+    if bilinear_terms(form) is None:
         return "the leader's objective is not bilinear in its own and the followers' variables"
-    if form.leader.tape.degrees(responses)[1:].any() or any(not kind.gates.is_constant for kind in choices):
+    if form.leader.tape.degrees([level.symbol for level in form.followers])[1:].any() or any(
+        not kind.gates.is_constant for kind in choices
+    ):
         return "the responses are constrained by the leader"
     return None
 
@@ -57,18 +57,17 @@ def _program(context: Context, deadline: Deadline) -> Program | None:
     structure, boxes = context.structure, context.workspace.analysis.boxes
     form, leader = structure.form, structure.form.leader
     followers, box = list(zip(form.followers, structure.vertex_kinds, strict=True)), boxes[leader.symbol]
-    blocks: list[Block] = feasibility(form)
     if _has_constant_costs(structure):
+        blocks = feasibility(form)
         blocks += [
             row for level, kind in followers if isinstance(kind, Choice) for row in closest_assignment(level, kind)
         ]
         return linearised(assemble("the choices", leader.objective, blocks, {}), boxes)
-    terms = multiplied_out(leader.objective, [level.symbol for level in form.levels])
+    terms = bilinear_terms(form)
     assert terms is not None
     products = Products(form, terms)
-    paths = [Path(level, kind, leader.symbol, box, products) for level, kind in followers if isinstance(kind, Flow)]
-    for path in paths:
-        path.derive_bounds(deadline)
+    flows = [(level, kind) for level, kind in followers if isinstance(kind, Flow)]
+    paths = [bounded_path(level, flow, leader.symbol, box, products, deadline) for level, flow in flows]
     if len(paths) == len(followers):
         in_rows = Tape(leader.inequalities).slopes([leader.symbol])
         is_held = leader.tape.entries(
@@ -85,10 +84,11 @@ def _program(context: Context, deadline: Deadline) -> Program | None:
     seen[terms.left] = True
     if (np.abs(box).max(axis=0)[seen] > LARGEST_M).any():
         return None
-    blocks[0] = Variables(leader.symbol, *box, leader.variables.integer)
+    blocks = [Variables(leader.symbol, *box, leader.variables.integer), *leader.constraints, *leader.cones]
     blocks += [block for path in paths for block in path.blocks(box)]
     for level, kind in followers:
-        blocks += lifted_choice(level, kind, leader, box, products) if isinstance(kind, Choice) else []
+        if isinstance(kind, Choice):
+            blocks += [level.variables, *level.constraints, *lifted_choice(level, kind, leader, box, products)]
     return assemble("the vertices", products.objective, blocks, {})
 
 

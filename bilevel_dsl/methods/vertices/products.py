@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.ir.expression import Array, Expression, Symbol, add, stack
+from bilevel_dsl.ir.expression import Array, Expression, Symbol, add, lift, stack
 from bilevel_dsl.ir.quadratic import Quadratic
 
 
@@ -16,7 +16,13 @@ class Products:
         self._starts = dict(zip(symbols, np.cumsum([0, *(symbol.size for symbol in symbols)]), strict=False))
         entries = terms.products.toarray()[0], (terms.right, terms.left)
         self._weights = sp.csr_array(entries, shape=(terms.linear.shape[1], size))
-        self._parts = [stack(symbol.expression for symbol in symbols).transform(terms.linear) + terms.constant]
+        self._variables = stack(symbol.expression for symbol in symbols)
+        self._costs, self._parts = terms.linear.toarray()[0], [lift(terms.constant)]
+
+    def substitute(self, y: Symbol, entries: Array, values: Expression) -> None:
+        """`values` stand for `y[entries]`, outside the products."""
+        self._parts.append(values.dot(self._costs[self._starts[y] + entries]))
+        self._costs[self._starts[y] + entries] = 0.0
 
     def wanted(self, y: Symbol) -> sp.csr_array:
         """Marks the products in the objective, with a row for each entry of y and a column for each of x."""
@@ -29,4 +35,5 @@ class Products:
 
     @property
     def objective(self) -> Expression:
-        return add(self._parts)
+        used = np.flatnonzero(self._costs)
+        return add([*self._parts, self._variables[used].dot(self._costs[used])])
