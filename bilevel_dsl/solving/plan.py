@@ -14,6 +14,7 @@ from bilevel_dsl.methods.moves import MOVES
 from bilevel_dsl.methods.proof.method import GLOBAL
 from bilevel_dsl.methods.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.methods.search.method import SEARCH
+from bilevel_dsl.methods.search.prices import suits_prices
 from bilevel_dsl.methods.vertices.method import VERTICES
 from bilevel_dsl.structure.record import Structure
 
@@ -45,6 +46,10 @@ def _is_searched(structure: Structure) -> bool:
     return SEARCH.obstacle(structure) is None
 
 
+def _searches_faces(structure: Structure) -> bool:
+    return not (_is_searched(structure) and suits_prices(structure))
+
+
 def _is_promising(structure: Structure) -> bool:
     """Whether a proof deserves as much time as the search: the model is small, or made of small followers or blocks."""
     return not _is_searched(structure) or structure.pair_count <= _PROVABLE_PAIRS or structure.block_count > 1
@@ -63,6 +68,10 @@ def _is_worth_a_scan(structure: Structure) -> bool:
 def _has_many_valleys(structure: Structure) -> bool:
     """More variables than descent can scan, which move the followers' feasible sets and so switch their rows."""
     return structure.form.leader.visible > FEW_VARIABLES and structure.moves_rows
+
+
+def _leans_on_search(structure: Structure) -> bool:
+    return not _is_promising(structure) if _is_lifted(structure) else _has_many_valleys(structure)
 
 
 def _favours_descent(structure: Structure) -> bool:
@@ -101,8 +110,10 @@ PLANS: dict[str, list[Stage]] = {
         Stage(FIRST_POINTS, lambda s: s.form.has_integers and _first_proof(s) is None),
         Stage(DESCENT, lambda s: _favours_descent(s) or bool(s.form.semidefinite), share=20),
         Stage(DESCENT, lambda s: not (s.has_unique_responses or s.form.semidefinite) and _is_worth_a_scan(s), share=10),
-        Stage(SEARCH, lambda s: _is_lifted(s) and _is_promising(s), share=4),
-        Stage(SEARCH, lambda s: not _is_promising(s) if _is_lifted(s) else _has_many_valleys(s), share=10),
+        # A search over prices soon ends by itself, and its gains come in rare leaps.
+        Stage(SEARCH, lambda s: _is_searched(s) and suits_prices(s), share=4, is_steady=True),
+        Stage(SEARCH, lambda s: _searches_faces(s) and _is_lifted(s) and _is_promising(s), share=4),
+        Stage(SEARCH, lambda s: _searches_faces(s) and _leans_on_search(s), share=10),
         Stage(RELAXATION, lambda s: _is_lifted(s) and _is_searched(s) and not s.has_linear_equivalent),
         Stage(RELAXATION, lambda s: _is_lifted(s) and not _is_searched(s), share=2, starts=7),
         Stage(RELAXATION, lambda s: not _is_lifted(s), starts=7, is_last_resort=True),

@@ -1,7 +1,7 @@
 """Anneals over prices in a box, for followers who choose from a menu.
 
-A few prices jump, each of the others is then set to its exact best in turn, and an LP finds the best prices at which
-the followers keep their choices. No follower is solved meanwhile.
+A few prices jump, or many rise together. Each is then set to its exact best in turn, and an LP finds the best prices
+at which the followers keep their choices. No follower is solved meanwhile.
 """
 
 import math
@@ -22,6 +22,8 @@ from bilevel_dsl.structure.record import Structure
 
 # A follower gives up this share of its cost for the leader's sake: more than the LP's error, so that ties are found.
 _FAVOUR = 1e-7
+# In this share of the perturbations, many prices rise together.
+_RISES = 0.5
 # At most so many prices jump at once, and so many are then set one by one.
 _JUMPS, _SWEEP = 4, 100
 # The best point is proposed once it has stood for so many perturbations, as verifying it costs about as much.
@@ -53,6 +55,7 @@ class Prices:
             price: Line(menu.group, *(matrix[:, [price]].toarray().ravel() for matrix in (slopes, leader_slopes)))
             for price in self._moving
         }
+        self._upward = -np.sign(leader_slopes.sum(axis=0))
         own, leaders = (
             np.maximum.reduceat(abs(matrix).sum(axis=1) + np.abs(constants), self._starts)
             for matrix, constants in ((menu.slopes, menu.costs), (menu.leader_slopes, menu.leader_costs))
@@ -71,8 +74,7 @@ class Prices:
         best = current = math.inf, start
         proposed, fruitless = math.inf, 0
         for number in count():
-            jumps = int(self._random.integers(1, 1 + _JUMPS)) if number else 0
-            trial = self._settled(self._perturbed(current[1], jumps))
+            trial = self._settled(self._perturbed(current[1]) if number else self._swept(start, 0))
             if trial[0] == -math.inf:
                 return False
             current = trial if annealing.accepts(trial[0], current[0]) else current
@@ -93,7 +95,17 @@ class Prices:
         menu = self._menu
         return menu.slopes @ x + menu.costs, menu.leader_slopes @ x + menu.leader_costs
 
-    def _perturbed(self, x: Array, jumps: int) -> Array:
+    def _perturbed(self, x: Array) -> Array:
+        """Prices on rival options hold each other down, so that no one of them gains by rising alone."""
+        random = self._random
+        if random.random() > _RISES:
+            return self._swept(x, int(random.integers(1, 1 + _JUMPS)))
+        size = np.abs(x - np.clip(0.0, self._low, self._high))[self._moving].mean() or 1.0
+        rise = self._upward * (random.random(len(x)) < random.uniform(0.1, 1.0)) * random.exponential(size)
+        return self._swept(np.clip(x + rise, self._low, self._high), 0)
+
+    def _swept(self, x: Array, jumps: int) -> Array:
+        """In a random order, the first prices jump to any change of mind, and the others go to their best."""
         x, random, (costs, leader_costs) = x.copy(), self._random, self._costs(x)
         for turn, price in enumerate(random.permutation(self._moving)[: jumps + _SWEEP]):
             line, room = self._lines[price], (self._low[price] - x[price], self._high[price] - x[price])
