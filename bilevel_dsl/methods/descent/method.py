@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.stats import qmc
 
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
@@ -119,7 +118,9 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
     """Looks for other valleys: from a scan of the box if there are few variables, and else around the best point."""
     size, coordinates, scanned = len(stepper.best.z), stepper.coordinates, []
     if size <= FEW_VARIABLES:
-        shares = qmc.Halton(size, rng=random).random(_POINTS_EACH * size)
+        # A Latin hypercube: each variable's range is cut in slices, and each slice is visited once.
+        count = _POINTS_EACH * size
+        shares = (random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T + random.random((count, size))) / count
         scanned = [stepper.trial(coordinates.spread(row, geometric=n % 2 == 0)) for n, row in enumerate(shares)]
         scanned.sort(key=lambda trial: -trial.merit)
     fruitless = 0
