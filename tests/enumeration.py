@@ -47,3 +47,14 @@ def by_linear_programs(xs, follower, leader):
             answer = milp(wish, constraints=ties, **settings)
             best = min(best, constant + answer.fun if answer.success else np.inf)
     return best
+
+
+def by_vertices(options, leader_rows, box):
+    """An option is the follower's cost and the leader's, each as slopes in x and a constant. One LP for each choice."""
+    best = np.inf
+    for chosen in itertools.product(*options):
+        rows = [own[0] - other[0] for own, others in zip(chosen, options, strict=True) for other in others]
+        rows, wish = np.array([*rows, *leader_rows]), sum(own[1] for own in chosen)
+        answer = linprog(wish[:-1], rows[:, :-1], -rows[:, -1], bounds=box)
+        best = min(best, answer.fun + wish[-1] if answer.success else np.inf)
+    return best

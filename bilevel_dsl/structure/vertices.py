@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Array, Box, Expression, common_step, join, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.structure.network import incidence
@@ -113,28 +113,25 @@ def _flow(level: Level, leader: Level, shared: _Rows, caps: _Rows, cost: Express
     if caps.on_x.nnz or not shared.is_equality.all() or level.variables.integer.any():
         return None
     sizes = np.abs(shared.on_y.data[shared.on_y.indptr[:-1]])
-    supplies = np.abs(shared.limits / sizes)[shared.limits != 0]
     nodes = incidence(sp.csc_array(shared.on_y.multiply(1 / sizes[:, None])))
-    if nodes is None or not 0 < len(supplies) <= 2:
+    if nodes is None or not shared.limits.any():
         return None
-    # Two supplies must be the two ends of one flow, which they are if no arc leads out of the network.
-    is_closed = (np.diff(sp.csc_array(shared.on_y).indptr) == 2).all()
-    amount = common_step(supplies)
-    is_one_path = (supplies == amount).all() and (len(supplies) == 1 or is_closed)
+    sent = shared.limits / sizes * np.sign(nodes.multiply(shared.on_y).sum(axis=1))  # `incidence` negates some rows.
+    # One more node closes the arcs that have a single end, and its supply balances the others'.
+    amount = float(np.abs(sent).max())
+    units = np.append(sent / amount, -(sent / amount).sum())
+    is_one_path = np.array_equal(np.sort(units[units != 0]), [-1, 1])
     is_uncapped = (caps.limits / caps.on_y.data >= amount).all()
     # With positive costs no response has a cycle, so the ties are mixtures of paths.
     if not (is_one_path and is_uncapped and (ranges(cost, boxes)[0] > 0).all()):
         return None
     is_marked = cost.varies() | leader.tape.entries(level.symbol, leader.used)
-    return Flow(amount, cost, ranges(cost, boxes), _network(nodes, shared), np.flatnonzero(is_marked))
+    return Flow(amount, cost, ranges(cost, boxes), _network(nodes, units), np.flatnonzero(is_marked))
 
 
-def _network(nodes: sp.csc_array, shared: _Rows) -> Network:
-    """Each row is a node, and one more closes the arcs that have a single end."""
+def _network(nodes: sp.csc_array, supplies: Array) -> Network:
     entries, outside = nodes.tocoo(), nodes.shape[0]
     tails, heads = np.full((2, nodes.shape[1]), outside)
     for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
         ends[entries.col[is_end]] = entries.row[is_end]
-    sent = shared.limits * np.sign(nodes.multiply(shared.on_y).sum(axis=1))  # `incidence` has negated some rows.
-    origin, destination = (int(side.argmax()) if side.any() else outside for side in (sent > 0, sent < 0))
-    return Network(outside + 1, tails, heads, origin, destination)
+    return Network(outside + 1, tails, heads, int(supplies.argmax()), int(supplies.argmin()))

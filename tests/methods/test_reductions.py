@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
-from enumeration import by_active_sets, by_linear_programs
+from enumeration import by_active_sets, by_linear_programs, by_vertices
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import assert_proved, build, network, random_linear
-from scipy.optimize import linprog
 
 import bilevel_dsl as bl
 from bilevel_dsl.ir.deadline import Deadline
@@ -23,17 +22,6 @@ from bilevel_dsl.methods.vertices.method import VERTICES
 from bilevel_dsl.solving.plan import PLANS, Stage
 
 seeds = st.integers(0, 9999)
-
-
-def by_vertices(options, leader_rows, box):
-    """An option is the follower's cost and the leader's, each as slopes in x and a constant. One LP for each choice."""
-    best = np.inf
-    for chosen in itertools.product(*options):
-        rows = [own[0] - other[0] for own, others in zip(chosen, options, strict=True) for other in others]
-        rows, wish = np.array([*rows, *leader_rows]), sum(own[1] for own in chosen)
-        answer = linprog(wish[:-1], rows[:, :-1], -rows[:, -1], bounds=box)
-        best = min(best, answer.fun + wish[-1] if answer.success else np.inf)
-    return best
 
 
 @settings(max_examples=20)
@@ -71,27 +59,6 @@ def test_customers_take_their_favourite_open_site(seed, whole):
         lambda x: (fixed @ x, cost.ravel(), first, [1.5]),
     )
     assert_proved(problem.solve(method="global"), expected, "vertices")
-
-
-@settings(max_examples=15)
-@given(seeds, st.sampled_from([2.0, np.inf]))
-def test_tolls_on_paths(seed, cap):
-    """The path through all nodes is free of tolls."""
-    random = np.random.default_rng(seed)
-    N, cost, toll = (
-        network(random, 5, 3),
-        np.append(random.integers(2, 6, 4), np.ones(3)),
-        cp.Variable(3, bounds=[0, cap]),
-    )
-    followers, options, revenue = [], [], 0
-    for start, end, amount in ((0, 4, 1), (0, 3, 2), (1, 4, 3)):
-        supply, y = np.eye(5)[start] - np.eye(5)[end], cp.Variable(7, nonneg=True)
-        followers.append(bl.Follower([y], cp.Minimize(cost @ y + toll @ y[4:]), [N @ y == amount * supply]))
-        revenue += toll @ y[4:]
-        paths = [np.array(z) for z in itertools.product((0, 1), repeat=7) if (N @ z == supply).all()]
-        options.append([(np.append(z[4:], cost @ z), -amount * np.append(z[4:], 0)) for z in paths])
-    result = bl.Problem(bl.Leader([toll], cp.Minimize(-revenue)), *followers).solve(method="global")
-    assert_proved(result, by_vertices(options, [], (0, cap)), "vertices")
 
 
 @settings(max_examples=20)
