@@ -22,18 +22,20 @@ _RESTART_TILT = 1.5
 # So many good and distinct optima are kept. Two are distinct if their faces differ in this share of their rows.
 _ELITE, _DISTINCT = 8, 0.15
 # This share of the perturbations blends the multipliers with those of one of them.
-_BLENDS = 0.5
+_BLENDS = 0.2
+# A multiplier is likelier to be forced up the smaller its row's slack is, down to this share of the mean slack.
+_NEARLY_TIGHT = 0.05
 # Fruitless perturbations for each pair, after which the other methods get a turn, and after which the chain ends.
 _BREAK, _STALLED = 1, 20
 
 
 def anneal_faces(context: Context, start: Point) -> Proposals[None]:
     """One chain. It ends with its time or its work, or once so many perturbations have found nothing better."""
-    form = context.form.fixed
+    form, random = context.form.fixed, context.random()
     constant_costs = all(level.tape.total_degrees()[0] <= 1 for level in form.followers)
-    steps = Separate(context) if constant_costs and not form.uses_multipliers else Joint(context)
+    steps = Separate(context, random) if constant_costs and not form.uses_multipliers else Joint(context)
     try:
-        yield from _Chain(context, steps).anneal(start)
+        yield from _Chain(context, steps, random).anneal(start)
     except Unbounded as face:
         yield Candidate(steps.polyhedron.program.unpack(face.args[0]))
         if context.best.incumbent:
@@ -47,8 +49,8 @@ def _work(steps: Separate | Joint) -> float:
 
 
 class _Chain:
-    def __init__(self, context: Context, steps: Separate | Joint) -> None:
-        self._context, self._steps, self._random = context, steps, context.random()
+    def __init__(self, context: Context, steps: Separate | Joint, random: np.random.Generator) -> None:
+        self._context, self._steps, self._random = context, steps, random
         self._polyhedron = steps.polyhedron
         visible = {level.symbol: np.arange(level.symbol.size) < level.visible for level in context.form.levels}
         self._decisions = np.flatnonzero(self._polyhedron.program.pack(visible))
@@ -143,8 +145,10 @@ class _Chain:
         count, penalty = random.integers(1, 7), self._weight * np.exp(random.uniform(np.log(0.3), np.log(5)))
         tilt, floors = np.zeros(len(vector)), None
         if len(loose) and random.random() < 0.8:
-            floors = np.zeros(len(u))
-            floors[random.choice(loose, count)] = 8 * self._pull / self._weight * np.exp(random.uniform(0, 3, count))
+            floors, slack = np.zeros(len(u)), self._polyhedron.slack(vector)[loose]
+            odds = 1 / (slack + _NEARLY_TIGHT * slack.mean() + TOLERANCE)
+            forced = random.choice(loose, count, p=odds / odds.sum())
+            floors[forced] = 8 * self._pull / self._weight * np.exp(random.uniform(0, 3, count))
         else:
             tilt[random.choice(self._decisions, count)] = 8 * self._pull * random.normal(size=count)
         return Perturbation(vector, u, penalty, tilt, growth=1.6, sharpness=random.choice([2, 3, 4, 6]), floors=floors)
