@@ -1,8 +1,7 @@
 """Finds backends through the entry-point group `bilevel_dsl.backends`, and loads each on first use."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
@@ -51,7 +50,10 @@ def default_nlp() -> str:
 
 
 class Solver:
-    """A program prepared on a backend, called with points in place of flat vectors."""
+    """A program prepared on a backend, called with points in place of flat vectors.
+
+    A solve may wait inside a poll while another begins. No native solver survives that, so each gets its own.
+    """
 
     def __init__(self, program: Program, name: str) -> None:
         self.program = program
@@ -63,9 +65,8 @@ class Solver:
             raise BackendError(
                 f"The backend {name!r} cannot take {program.name}: it lacks {', '.join(sorted(missing))}."
             )
-        self._solve: Callable[[Request], Solution] = self._evaluate
-        if program.size:
-            self._solve = (Smoothed(program, backend) if local else backend(program)).solve
+        self._prepare = partial(Smoothed, program, backend) if local else partial(backend, program)
+        self._idle = [self._prepare()] if program.size else []
 
     def solve(self, point: Point | None = None, **settings: Any) -> Solution:
         """`point` gives the start and the parameters; `settings` are fields of `Request`."""
@@ -76,6 +77,15 @@ class Solver:
         if (request.bounds[0] > request.bounds[1]).any():
             return Solution(Outcome.INFEASIBLE, message="bounds cross")
         return Solution(Outcome.STOPPED, message="no time left") if request.expired() else self._solve(request)
+
+    def _solve(self, request: Request) -> Solution:
+        if not self.program.size:
+            return self._evaluate(request)
+        prepared = self._idle.pop() if self._idle else self._prepare()
+        try:
+            return prepared.solve(request)
+        finally:
+            self._idle.append(prepared)
 
     def _evaluate(self, request: Request) -> Solution:
         """The solution of a program without variables."""

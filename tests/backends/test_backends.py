@@ -119,3 +119,18 @@ def test_a_missing_backend_says_how_to_install_it(monkeypatch):
     registry.load.cache_clear()
     with pytest.raises(bl.BackendError, match="pip install cyipopt"):
         bard()[0].solve(backend="cyipopt")
+
+
+def test_a_paused_solve_leaves_the_solver_usable(backend, monkeypatch):
+    """Methods share a follower's solver, and one takes its turn while another waits inside a poll."""
+    solver, polls, inner = Solver(linear(), backend), iter(range(10**6)), []
+
+    def poll():
+        if next(polls):  # The first comes before the backend is called.
+            inner.append(solver.solve({P: np.array([2.0])}).value)
+        return False
+
+    monkeypatch.setattr("bilevel_backends.highs._POLLED_NONZEROS", 0)
+    outer = solver.solve({P: np.ones(1)}, interrupted=poll)
+    assert outer.value == pytest.approx(10, abs=1e-5)
+    assert set(np.round(inner, 3)) == {16}
