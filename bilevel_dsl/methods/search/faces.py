@@ -21,8 +21,8 @@ _BASIN = 0.1
 _RESTART_TILT = 1.5
 # So many good and distinct optima are kept. Two are distinct if their faces differ in this share of their rows.
 _ELITE, _DISTINCT = 8, 0.15
-# This share of the perturbations blends the multipliers with those of one of them.
-_BLENDS = 0.2
+# For each kind of step, this share of the perturbations blends the multipliers with those of one of them.
+_BLENDS = {Separate: 0.2, Joint: 0.5}
 # A multiplier is likelier to be forced up the smaller its row's slack is, down to this share of the mean slack.
 _NEARLY_TIGHT = 0.05
 # Fruitless perturbations for each pair, after which the other methods get a turn, and after which the chain ends.
@@ -67,6 +67,8 @@ class _Chain:
         if first is None:
             return
         vector, u = first
+        if context.number == 0:  # On a large model, the first descent can outlast a short time limit.
+            yield Candidate(self._polyhedron.program.unpack(vector))
         # Penalties and tilts are measured against the sizes of the leader's and the followers' costs.
         self._pull = _typical(
             self._polyhedron.slope(vector), self._polyhedron.slope(self._polyhedron.program.pack(start) + 1.0)
@@ -139,7 +141,7 @@ class _Chain:
         The best points often have huge multipliers, where the leader squeezes the follower's feasible set.
         """
         random, loose = self._random, np.flatnonzero(u <= TOLERANCE)
-        if len(self._elite) > 1 and random.random() < _BLENDS:
+        if len(self._elite) > 1 and random.random() < _BLENDS[type(self._steps)]:
             other, penalty = self._elite[random.integers(len(self._elite))], self._weight * 10 ** random.uniform(-1, 0)
             return Perturbation(vector, (u + other.u) / 2, penalty, growth=1.6, sharpness=random.choice([2, 3, 4, 6]))
         count, penalty = random.integers(1, 7), self._weight * np.exp(random.uniform(np.log(0.3), np.log(5)))
