@@ -90,8 +90,8 @@ def test_the_search_finds_the_best_tolls(seed, cap, is_plain):
     assert problem.solve(method="search").value == pytest.approx(best, abs=1e-5)
 
 
-@given(seeds, st.booleans())
-def test_the_search_finds_the_best_prices_for_simplices(seed, abstain):
+def simplex_model(seed, abstain, budget=None):
+    """The problem and its optimum. The budget limits the sum of the prices."""
     random, x = np.random.default_rng(seed), cp.Variable(3, bounds=[0, 2])
     followers, options, wish = [], [], 0
     for amount in (1, 3):
@@ -100,9 +100,22 @@ def test_the_search_finds_the_best_prices_for_simplices(seed, abstain):
         followers.append(bl.Follower([y], cp.Minimize((costs[:, :3] @ x + costs[:, 3]) @ y), [row]))
         wish += (wishes[:, :3] @ x + wishes[:, 3]) @ y
         options.append([*zip(amount * costs, amount * wishes, strict=True), *[np.zeros((2, 4))] * abstain])
-    problem = bl.Problem(bl.Leader([x], cp.Minimize(wish)), *followers)
+    rows, limits = ([], []) if budget is None else ([cp.sum(x) <= budget], [[1, 1, 1, -budget]])
+    return bl.Problem(bl.Leader([x], cp.Minimize(wish), rows), *followers), by_vertices(options, limits, (0, 2))
+
+
+@settings(max_examples=20)
+@given(seeds, st.booleans())
+def test_a_choice_from_a_simplex_is_lifted(seed, abstain):
+    problem, best = simplex_model(seed, abstain, budget=3)
+    assert_proved(problem.solve(method="global"), best, "vertices")
+
+
+@given(seeds, st.booleans())
+def test_the_search_finds_the_best_prices_for_simplices(seed, abstain):
+    problem, best = simplex_model(seed, abstain)
     assert suits_prices(problem._prepared()[0].structure)
-    assert problem.solve(method="search").value == pytest.approx(by_vertices(options, [], (0, 2)), abs=1e-5)
+    assert problem.solve(method="search").value == pytest.approx(best, abs=1e-5)
 
 
 @pytest.mark.parametrize("method", ["search", "auto"])

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
-from enumeration import by_active_sets, by_linear_programs, by_vertices
+from enumeration import by_active_sets, by_linear_programs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import assert_proved, build, network, random_linear
@@ -22,21 +22,6 @@ from bilevel_dsl.methods.vertices.method import VERTICES
 from bilevel_dsl.solving.plan import PLANS, Stage
 
 seeds = st.integers(0, 9999)
-
-
-@settings(max_examples=20)
-@given(seeds, st.booleans())
-def test_a_choice_from_a_simplex_is_lifted(seed, abstain):
-    random, x = np.random.default_rng(seed), cp.Variable(3, bounds=[0, 2])
-    followers, options, wish = [], [], 0
-    for amount in (1, 3):
-        costs, wishes, y = *random.integers(-2, 3, (2, 3, 4)), cp.Variable(3, nonneg=True)
-        row = cp.sum(y) <= amount if abstain else cp.sum(y) == amount
-        followers.append(bl.Follower([y], cp.Minimize((costs[:, :3] @ x + costs[:, 3]) @ y), [row]))
-        wish += (wishes[:, :3] @ x + wishes[:, 3]) @ y
-        options.append([*zip(amount * costs, amount * wishes, strict=True), *[np.zeros((2, 4))] * abstain])
-    result = bl.Problem(bl.Leader([x], cp.Minimize(wish), [cp.sum(x) <= 3]), *followers).solve(method="global")
-    assert_proved(result, by_vertices(options, [[1, 1, 1, -3]], (0, 2)), "vertices")
 
 
 @settings(max_examples=15)

@@ -67,7 +67,8 @@ class _Chain:
         if first is None:
             return
         vector, u = first
-        if context.number == 0:  # On a large model, the first descent can outlast a short time limit.
+        # On a large model, the first descent can outlast the time limit.
+        if context.number == 0 and context.deadline.remaining < math.inf:
             yield Candidate(self._polyhedron.program.unpack(vector))
         # Penalties and tilts are measured against the sizes of the leader's and the followers' costs.
         self._pull = _typical(
