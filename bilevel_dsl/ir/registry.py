@@ -52,7 +52,7 @@ def default_nlp() -> str:
 class Solver:
     """A program prepared on a backend, called with points in place of flat vectors.
 
-    A solve may wait inside a poll while another begins. No native solver survives that, so each gets its own.
+    A solve may wait inside a poll while another begins. Some native solvers crash on that, so each gets its own.
     """
 
     def __init__(self, program: Program, name: str) -> None:

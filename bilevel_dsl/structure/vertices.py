@@ -117,16 +117,20 @@ def _flow(level: Level, leader: Level, shared: _Rows, caps: _Rows, cost: Express
     if nodes is None or not shared.limits.any():
         return None
     sent = shared.limits / sizes * np.sign(nodes.multiply(shared.on_y).sum(axis=1))  # `incidence` negates some rows.
-    # One more node closes the arcs that have a single end, and its supply balances the others'.
     amount = float(np.abs(sent).max())
-    units = np.append(sent / amount, -(sent / amount).sum())
-    is_one_path = np.array_equal(np.sort(units[units != 0]), [-1, 1])
+    supplies = sent / amount
+    # One more node closes the arcs that have a single end, and its supply balances the others'.
+    supplies = np.append(supplies, -supplies.sum())
+    is_one_path = np.array_equal(np.sort(supplies[supplies != 0]), [-1, 1])
     is_uncapped = (caps.limits / caps.on_y.data >= amount).all()
+    if not (is_one_path and is_uncapped):
+        return None
+    cost_range = ranges(cost, boxes)
     # With positive costs no response has a cycle, so the ties are mixtures of paths.
-    if not (is_one_path and is_uncapped and (ranges(cost, boxes)[0] > 0).all()):
+    if not (cost_range[0] > 0).all():
         return None
     is_marked = cost.varies() | leader.tape.entries(level.symbol, leader.used)
-    return Flow(amount, cost, ranges(cost, boxes), _network(nodes, units), np.flatnonzero(is_marked))
+    return Flow(amount, cost, cost_range, _network(nodes, supplies), np.flatnonzero(is_marked))
 
 
 def _network(nodes: sp.csc_array, supplies: Array) -> Network:

@@ -120,9 +120,8 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
     if size <= FEW_VARIABLES:
         # A Latin hypercube: each variable's range is cut in slices, and each slice is visited once.
         count = _POINTS_EACH * size
-        shares = (
-            random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T + random.random((count, size))
-        ) / count
+        slices = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+        shares = (slices + random.random((count, size))) / count
         scanned = [stepper.trial(coordinates.spread(row, geometric=n % 2 == 0)) for n, row in enumerate(shares)]
         scanned.sort(key=lambda trial: -trial.merit)
     fruitless = 0
