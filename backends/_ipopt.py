@@ -30,10 +30,12 @@ def options(request: Request) -> dict[str, Any]:
         "diverging_iterates_tol": 1e12,
         # Relaxed bounds would let u'g go negative and arguments leave their domains.
         "bound_relax_factor": 0.0,
+        # QAMD orders dense rows, such as a duality gap, last. METIS can crash some wheels (casadi/casadi#4374).
+        "mumps_pivot_order": 6,
     }
     if len(request.start) > _LARGE:
-        # The adaptive barrier needs fewer iterations there. QAMD orders dense rows, such as a duality gap, last.
-        chosen |= {"mu_strategy": "adaptive", "mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
+        # The adaptive barrier needs fewer iterations there.
+        chosen |= {"mu_strategy": "adaptive", "mumps_permuting_scaling": 0}
     if request.warm:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
         chosen |= dict.fromkeys(pushes, 1e-6) | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based"}

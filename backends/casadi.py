@@ -7,6 +7,7 @@ import casadi as ca
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 
 from . import _ipopt
+from ._guard import Guard
 
 
 class _Watch(ca.Callback):
@@ -14,7 +15,7 @@ class _Watch(ca.Callback):
 
     def __init__(self) -> None:
         ca.Callback.__init__(self)
-        self.request: Request | None = None
+        self.guard: Guard | None = None
         self.construct("watch", {})
 
     def get_n_in(self) -> int:
@@ -24,7 +25,7 @@ class _Watch(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(self.request is not None and self.request.expired())]
+        return [int(self.guard is not None and self.guard.should_stop())]
 
 
 class CasadiBackend:
@@ -54,9 +55,11 @@ class CasadiBackend:
         return self._solvers[key]
 
     def solve(self, request: Request) -> Solution:
-        solver, self._watch.request = self._solver(request), request
+        solver, guard = self._solver(request), Guard(request)
+        self._watch.guard = guard
         (lower, upper), (low, high) = request.bounds, request.row_bounds
-        answer = solver(x0=request.start, p=request.parameters, lbx=lower, ubx=upper, lbg=low, ubg=high)
+        limits = {"lbx": lower, "ubx": upper, "lbg": low, "ubg": high}
+        answer = guard.run(lambda: solver(x0=request.start, p=request.parameters, **limits))
         status = solver.stats()["return_status"]
         point, rows, bounds = (answer[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
         outcome = _ipopt.OUTCOMES.get(status, Outcome.FAILED)

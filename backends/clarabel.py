@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.limits import FAR
 
+from ._guard import Guard
+
 _OUTCOMES = {
     "Solved": Outcome.SOLVED,
     "AlmostSolved": Outcome.SOLVED,
@@ -46,6 +48,15 @@ class ClarabelBackend:
         self._layout: list[Any] = []
 
     def solve(self, request: Request) -> Solution:
+        try:
+            return self._solve_near(request)
+        except BaseException as error:
+            self._solver = None
+            if type(error).__name__ != "PanicException":  # Rust's, which no module exports.
+                raise
+            return Solution(Outcome.FAILED, message=f"Clarabel panicked: {error}")
+
+    def _solve_near(self, request: Request) -> Solution:
         program = self._program
         data = program.matrices(request.parameters)
         cost = data.cost if request.cost is None else request.cost
@@ -128,8 +139,9 @@ class ClarabelBackend:
     def _run(self, request: Request, problem: tuple[Any, ...] | None) -> Any:
         if problem is not None:
             self._solver = clarabel.DefaultSolver(*problem, _settings(request))
-        self._solver.set_termination_callback(lambda _: request.expired())
-        return self._solver.solve()
+        guard = Guard(request)
+        self._solver.set_termination_callback(lambda _: guard.should_stop())
+        return guard.run(self._solver.solve)
 
 
 def _settings(request: Request) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 
 from . import _ipopt
+from ._guard import Guard
 
 _STATUSES = {
     0: "Solve_Succeeded",
@@ -22,8 +23,8 @@ _STATUSES = {
 class _Callbacks:
     """The methods that cyipopt looks for."""
 
-    def __init__(self, program: Program, request: Request) -> None:
-        self._source, self._request, self._p = program.derivatives, request, request.parameters
+    def __init__(self, program: Program, request: Request, guard: Guard) -> None:
+        self._source, self._guard, self._p = program.derivatives, guard, request.parameters
 
     def objective(self, w: Any) -> float:
         return float(self._source.values(w, self._p)[0][0])
@@ -47,7 +48,7 @@ class _Callbacks:
         return self._source.hessian.pattern.tocoo().coords[::-1]
 
     def intermediate(self, *_: Any) -> bool:
-        return not self._request.expired()
+        return not self._guard.should_stop()
 
 
 def _finite(values: Any) -> Any:
@@ -66,10 +67,12 @@ class CyipoptBackend:
 
     def solve(self, request: Request) -> Solution:
         (lower, upper), (low, high) = request.bounds, request.row_bounds
-        problem = cyipopt.Problem(len(lower), len(low), _Callbacks(self._program, request), lower, upper, low, high)
+        guard = Guard(request)
+        callbacks = _Callbacks(self._program, request, guard)
+        problem = cyipopt.Problem(len(lower), len(low), callbacks, lower, upper, low, high)
         for name, value in _ipopt.options(request).items():
             problem.add_option(name, value)
-        point, info = problem.solve(request.start)
+        point, info = guard.run(lambda: problem.solve(request.start))
         problem.close()
         outcome = _ipopt.OUTCOMES.get(_STATUSES.get(info["status"], ""), Outcome.FAILED)
         # Ipopt before 3.14 reports zero for the multiplier of a fixed variable.

@@ -1,12 +1,14 @@
 """HiGHS, for linear programs (warm-started from the last basis) and mixed-integer ones."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import highspy
 import numpy as np
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
+from bilevel_dsl.ir.limits import HUGE, INFINITE
+
+from ._guard import Guard
 
 _Status = highspy.HighsModelStatus
 _OUTCOMES = {
@@ -18,7 +20,7 @@ _OUTCOMES = {
     _Status.kSolutionLimit: Outcome.STOPPED,
 }
 # Smaller LPs finish too soon for polling for an interrupt to be worth its cost.
-_POLLED_NONZEROS = 50_000
+_POLLED_NONZEROS = 20_000
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 # Up to this many variables, branching finds points sooner than heuristics can be set up.
 _SMALL_MIP = 500
@@ -48,36 +50,32 @@ class HighsBackend:
                 self._highs.setOptionValue(name, False)
         self._data: Any = None
         self._last: Request | None = None
-        self._loaded = False
 
     def _load(self, request: Request) -> bool:
-        """Passes on what differs from the last request."""
-        last, highs = self._last, self._highs
+        """Passes on what differs from the last request. False if HiGHS refuses any of it."""
+        last, highs, codes = self._last, self._highs, []
+        self._last = None
         if last is None or not (
             last.parameters is request.parameters or np.array_equal(last.parameters, request.parameters)
         ):
-            old, self._data = self._data, self._program.matrices(request.parameters)
-            if not all(
-                np.isfinite(part).all() for part in (self._data.cost, self._data.offset, self._data.matrix.data)
-            ):
-                self._data = self._last = None
+            old, self._data = None if last is None else self._data, self._program.matrices(request.parameters)
+            if not (np.isfinite(self._data.offset).all() and _is_below(self._data.matrix.data, HUGE)):
                 return False
-            changed = None if old is None else np.flatnonzero(old.matrix.data != self._data.matrix.data)
-            if changed is None or len(changed) > _FEW_CHANGES:
-                self._pass_matrix()
-            elif len(changed):  # This keeps the basis.
-                matrix = self._data.matrix
-                columns = np.searchsorted(matrix.indptr, changed, side="right") - 1
-                for row, column, value in zip(matrix.indices[changed], columns, matrix.data[changed], strict=True):
-                    highs.changeCoeff(row, column, value)
+            codes += self._change_matrix(old)
             last = None
         data, size = self._data, self._program.size
         if last is None or last.cost is not request.cost:
-            highs.changeColsCost(size, self._columns, data.cost if request.cost is None else request.cost)
+            cost = data.cost if request.cost is None else request.cost
+            if not _is_below(cost, INFINITE):
+                return False
+            codes.append(highs.changeColsCost(size, self._columns, cost))
         if last is None or last.bounds is not request.bounds:
-            highs.changeColsBounds(size, self._columns, *request.bounds)
+            codes.append(highs.changeColsBounds(size, self._columns, *request.bounds))
         if last is None or last.row_bounds is not request.row_bounds:
-            highs.changeRowsBounds(len(self._rows), self._rows, *(side - data.offset for side in request.row_bounds))
+            low, high = (side - data.offset for side in request.row_bounds)
+            codes.append(highs.changeRowsBounds(len(self._rows), self._rows, low, high))
+        if highspy.HighsStatus.kError in codes:
+            return False
         if last is None or last.tolerance != request.tolerance:
             for name in ("primal", "dual", "mip"):
                 highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
@@ -87,7 +85,16 @@ class HighsBackend:
         self._last = request
         return True
 
-    def _pass_matrix(self) -> None:
+    def _change_matrix(self, old: Any) -> list[Any]:
+        """Changing a few coefficients keeps the basis. Returns HiGHS's codes."""
+        matrix = self._data.matrix
+        changed = None if old is None else np.flatnonzero(old.matrix.data != matrix.data)
+        if changed is None or len(changed) > _FEW_CHANGES:
+            return [self._pass_matrix()]
+        columns = np.searchsorted(matrix.indptr, changed, side="right") - 1
+        return list(map(self._highs.changeCoeff, matrix.indices[changed], columns, matrix.data[changed]))
+
+    def _pass_matrix(self) -> Any:
         matrix, lp = self._data.matrix, highspy.HighsLp()
         lp.num_row_, lp.num_col_ = matrix.shape
         lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(matrix.shape[1])
@@ -95,10 +102,10 @@ class HighsBackend:
         lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
         if self._integer:
             lp.integrality_ = [highspy.HighsVarType(int(flag)) for flag in self._program.integer]
-        self._loaded = self._highs.passModel(lp) != highspy.HighsStatus.kError
+        return self._highs.passModel(lp)
 
     def solve(self, request: Request) -> Solution:
-        if not (self._load(request) and self._loaded):
+        if not self._load(request):
             return Solution(Outcome.FAILED, message="the data are not finite, or too large")
         highs, constant = self._highs, self._data.constant
         highs.setOptionValue("time_limit", request.seconds + (0.0 if self._integer else highs.getRunTime()))
@@ -154,39 +161,34 @@ class HighsBackend:
     def _run_polled(self, request: Request) -> Any:
         highs = self._highs
         if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
-            highs.run()
-            return highs.getModelStatus()
-        errors: list[BaseException] = []
-
-        def guarded(callback: Callable[[Any], None]) -> Callable[[Any], None]:
-            """An error must not unwind through HiGHS, so it is raised again once that has returned."""
-
-            def call(event: Any) -> None:
-                try:
-                    callback(event)
-                except BaseException as error:
-                    errors.append(error)
-
-            return call
+            return self._status(highs.run())
+        guard = Guard(request)
 
         def poll(event: Any) -> None:
-            if request.progress and self._integer and not errors:
+            if request.progress and self._integer:
                 bounds = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
-                request.progress(*(bound + self._data.constant for bound in bounds))
-            event.interrupt(bool(errors) or request.expired())
+                guard.call(request.progress, *(bound + self._data.constant for bound in bounds))
+            event.interrupt(guard.should_stop())
 
         def improved(event: Any) -> None:
             if request.found:
-                request.found(np.array(event.data_out.mip_solution))
+                guard.call(request.found, np.array(event.data_out.mip_solution))
 
-        interrupt = highs.cbMipInterrupt if self._integer else highs.cbSimplexInterrupt
-        interrupt.subscribe(guarded(poll))
-        highs.cbMipImprovingSolution.subscribe(guarded(improved))
+        polls = [highs.cbMipInterrupt] if self._integer else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+        for callback in polls:
+            callback.subscribe(poll)
+        highs.cbMipImprovingSolution.subscribe(improved)
         try:
-            highs.run()
+            # Each thread has its own scheduler. That of a forked child's main thread waits for workers that are gone.
+            return self._status(guard.run(highs.run))
         finally:
-            interrupt.clear()
-            highs.cbMipImprovingSolution.clear()
-        if errors:
-            raise errors[0]
-        return highs.getModelStatus()
+            for callback in (*polls, highs.cbMipImprovingSolution):
+                callback.clear()
+
+    def _status(self, code: Any) -> Any:
+        """After an error, the model's status may be that of an earlier run."""
+        return _Status.kSolveError if code == highspy.HighsStatus.kError else self._highs.getModelStatus()
+
+
+def _is_below(numbers: Any, limit: float) -> bool:
+    return bool(np.abs(numbers).max(initial=0.0) < limit)

@@ -90,7 +90,8 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 
 def _read(arguments: Namespace) -> Problem:
     with reading_bar() as progress:
-        return from_instance(read_instance(arguments.file, arguments.aux, progress), arguments.pessimistic)
+        instance = read_instance(arguments.file, arguments.aux, progress, arguments.encoding)
+        return from_instance(instance, arguments.pessimistic)
 
 
 def _print(report: object) -> None:

@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, **layout)
         command.add_argument("file", type=Path, metavar="FILE", help="the MPS file, gzipped or not")
         command.add_argument("--aux", type=Path, help="the AUX file (default: the .aux or .txt beside FILE)")
+        command.add_argument("--encoding", help="the code page of the two files, such as cp1252 (default: UTF-8)")
         return command
 
     solve = on_file("solve", "solve the program")

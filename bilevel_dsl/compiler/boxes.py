@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.expression import Array, Box, Symbol, join
-from bilevel_dsl.ir.intervals import column_ranges
+from bilevel_dsl.ir.intervals import column_ranges, tightened
 from bilevel_dsl.ir.limits import FAR
 
 _ROUNDS = 3
@@ -54,24 +54,7 @@ def _tightened(level: Level, boxes: dict[Symbol, Box]) -> Box:
         return boxes[level.symbol]
     _, inequalities, equalities, entries = level.parts(np.arange(tape.outputs.shape[0]))
     signed = entries[join(block.signed for block in level.cones).astype(bool)]
-    rows = sp.vstack(
-        [tape.outputs[join([inequalities, equalities])], -tape.outputs[join([equalities, signed])]]
-    ).tocoo()
-    low, high = column_ranges(tape, boxes)
-    least = rows.data * np.where(rows.data > 0, low[rows.col], high[rows.col])
-    unbounded = ~np.isfinite(least)
-    least[unbounded] = 0.0
-    # In each row, what the other entries add up to at the least limits this one.
-    total, spread, open_ends = (np.bincount(rows.row, part)[rows.row] for part in (least, np.abs(least), unbounded))
-    alone = np.bincount(rows.row, rows.col > 0)[rows.row] == 1
-    constant = np.bincount(rows.row, least * (rows.col == 0))[rows.row]
-    others = np.where(alone, constant, total - least)
-    limit = -others / rows.data
-    # A limit that is left of much larger numbers may be no more than their rounding.
-    smallest = np.minimum(np.abs(rows.data), 1.0)
-    usable = (open_ends == unbounded) & (alone | (spread < 1e6 * np.maximum(np.abs(others), smallest)))
-    lower, upper = low.copy(), high.copy()
-    np.minimum.at(upper, rows.col[usable & (rows.data > 0)], limit[usable & (rows.data > 0)])
-    np.maximum.at(lower, rows.col[usable & (rows.data < 0)], limit[usable & (rows.data < 0)])
-    own, crossed = tape.symbols[level.symbol], lower > upper
-    return np.where(crossed, low, lower)[own] + 0.0, np.where(crossed, high, upper)[own] + 0.0
+    rows = sp.vstack([tape.outputs[join([inequalities, equalities])], -tape.outputs[join([equalities, signed])]])
+    lower, upper = tightened(rows, column_ranges(tape, boxes))
+    own = tape.symbols[level.symbol]
+    return lower[own], upper[own]

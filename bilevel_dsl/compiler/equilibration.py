@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg, splu
 
-from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.ir.expression import Array, Symbol, join
 from bilevel_dsl.ir.tape import Layer, Tape
 
 _ROUNDS = 5
@@ -30,6 +30,9 @@ _PRIOR = 1e-9
 _FACTORISED = 600
 # With this many terms a few outliers cannot move the fit, and two rounds do.
 _MANY_TERMS = 50_000
+# Solvers leave zeros below this, both as it stands and as a share of the other entries.
+_DUST = 1e-6
+
 _HOMOGENEOUS = ("multiply", "power", "reciprocal", "abs", "entr")
 
 
@@ -56,10 +59,13 @@ class Sums:
         return found
 
 
-def equilibrate(sums: Sums, groups: Array, reach: Array) -> Array:
-    """The size of each leaf column. Outputs with one number in `groups` share a size; `reach` is the largest bound."""
+def equilibrate(sums: Sums, groups: Array, reach: Array, is_equality: Array) -> Array:
+    """The size of each leaf column. Outputs with one number in `groups` share a size; `reach` is the largest bound.
+
+    `is_equality` marks outputs.
+    """
     leaves = sums.tape.first_term
-    row, column, logarithm, trust = _terms(sums, groups, reach)
+    row, column, logarithm, trust = _terms(sums, groups, reach, _has_dust(sums, is_equality))
     count = leaves + sums.matrix.shape[0] + leaves  # The unknowns: the leaves, the sums, and the bounds' rows.
     own_sum = sp.csr_array((np.ones(len(row)), (np.arange(len(row)), leaves + row)), shape=(len(row), count))
     columns = _column_logarithms(sums, count)
@@ -73,10 +79,37 @@ def equilibrate(sums: Sums, groups: Array, reach: Array) -> Array:
     return 2.0 ** np.clip(solution[:leaves], -200, 200)
 
 
-def _terms(sums: Sums, groups: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
+def _has_dust(sums: Sums, is_equality: Array) -> Array:
+    """Marks the sums whose constant is a zero that some solver left inexact.
+
+    Such a constant is tiny, and far below what an equation or an atom asks of other entries of the same array.
+    An inequality is no such evidence, since it may be idle.
+    """
+    tape, entries = sums.tape, sums.matrix.tocoo()
+    constants = np.abs(sums.matrix[:, [0]].toarray().ravel())
+    array_of = join(
+        [np.zeros(1), *(np.repeat(s.offsets[:-1] + own.start, np.diff(s.offsets)) for s, own in _leaves(tape))]
+    )
+    is_leaf = (entries.col > 0) & (entries.col < tape.first_term) & (entries.data != 0)
+    row, array = entries.row[is_leaf], array_of.astype(int)[entries.col[is_leaf]]
+    largest = np.zeros(len(constants))
+    np.maximum.at(largest, row, np.abs(entries.data[is_leaf]))
+    asked = constants[row] / largest[row]
+    is_evidence = np.pad(is_equality, (0, len(constants) - len(is_equality)), constant_values=True)[row]
+    most = np.zeros(tape.first_term)
+    np.maximum.at(most, array[is_evidence], asked[is_evidence])
+    is_dwarfed = np.bincount(row, asked < _DUST * most[array], len(constants)) > 0
+    return is_dwarfed & (constants < _DUST)
+
+
+def _leaves(tape: Tape) -> list[tuple[Symbol, slice]]:
+    return sorted(tape.symbols.items(), key=lambda item: item[1].start)
+
+
+def _terms(sums: Sums, groups: Array, reach: Array, is_dust: Array) -> tuple[Array, Array, Array, Array]:
     """For each term: its sum, its column, the logarithm of its coefficient, and how much it says."""
     entries, height = sums.matrix.tocoo(), sums.matrix.shape[0]
-    keep = entries.data != 0
+    keep = (entries.data != 0) & ~((entries.col == 0) & is_dust[entries.row])
     row, column, size = entries.row[keep], entries.col[keep], np.abs(entries.data[keep])
     is_bound = np.bincount(row, column > 0, height) == 1
     is_bound &= np.bincount(row, column >= sums.tape.first_term, height) == 0

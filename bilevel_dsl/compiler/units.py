@@ -72,6 +72,9 @@ class _Columns:
         lengths = [np.ones(sum(part.size for part in objectives + rows))]
         runs = join(lengths + [np.full(block.count, block.dimension) for block in cones]).astype(int)
         self._groups = np.repeat(np.cumsum(runs) - runs, runs)  # The entries of one cone share a size.
+        is_equality = [np.full(part.size, number % 2 == 1) for number, part in enumerate(rows)]
+        self._is_equality = np.zeros(functions.size, dtype=bool)
+        self._is_equality[len(objectives) + np.flatnonzero(join(is_equality))] = True
         boxes = implied_boxes(form)
         self._declared = self._box({v.symbol: (v.lower, v.upper) for v in (level.variables for level in form.levels)})
         self._implied = self._box({level.symbol: boxes[level.symbol] for level in form.levels})
@@ -115,7 +118,8 @@ class _Columns:
 
     def _sizes(self, origin: Array) -> Array:
         declared = np.abs(np.array(self._declared) - origin)
-        size = equilibrate(self._shifted(origin), self._groups, np.where(np.isinf(declared), 0.0, declared).max(axis=0))
+        largest_bound = np.where(np.isinf(declared), 0.0, declared).max(axis=0)
+        size = equilibrate(self._shifted(origin), self._groups, largest_bound, self._is_equality)
         reach = np.abs(np.array(self._implied) - origin).max(axis=0)
         # The range caps the size, and raises it a little unless it is so wide as to be idle.
         room = np.where(reach < FAR * size / 16, np.clip(np.sqrt(reach / size), 1.0, 16.0), 1.0)

@@ -34,12 +34,8 @@ class Conditions:
     def error(self, point: Point) -> float:
         """How far the point's multipliers are from being multipliers at its y, relative to the terms there."""
         level, y, u, w = self.level, point[self.level.symbol], point[self.level.u], point[self.level.w]
-        (below, above), count = level.bounded, level.inequalities.size
         with np.errstate(all="ignore"):
-            slope, residual, terms = self._stationarity(point)
-            for entries, own in ((below, -u[count : count + len(below)]), (above, u[count + len(below) :])):
-                residual[entries] += own
-                terms[entries] += np.abs(own)
+            slope, (residual, terms) = self.slope(point), self.imbalance(point)
             steepest = max(1.0, np.abs(slope).max(initial=0.0))
             slack, entries = level.slack(point), level.parts(level.tape(point))[3]
             # A leader can multiply a tiny multiplier by a huge x, so it counts in proportion to its slack.
@@ -51,6 +47,15 @@ class Conditions:
             errors += [products / max(steepest, np.abs(slope) @ np.abs(y))]
             errors += [dual.violation(tape(point)) / steepest for dual, tape in self._dual_cones]
             return float(np.nan_to_num(join(errors), nan=np.inf, posinf=np.inf).max())
+
+    def imbalance(self, point: Point) -> tuple[Array, Array]:
+        """The Lagrangian's gradient, and the size of the terms of each entry."""
+        (below, above), count, u = self.level.bounded, self.level.inequalities.size, point[self.level.u]
+        _, residual, terms = self._stationarity(point)
+        for entries, own in ((below, -u[count : count + len(below)]), (above, u[count + len(below) :])):
+            residual[entries] += own
+            terms[entries] += np.abs(own)
+        return residual, terms
 
     def _stationarity(self, point: Point) -> tuple[Array, Array, Array]:
         """The objective's gradient; the Lagrangian's without the bounds; and the sizes of the latter's terms."""
@@ -66,7 +71,7 @@ class Conditions:
         if not (wide.any() and (wide := wide & ~self.level.curved).any()):
             return None
         slope, residual, terms = self._stationarity(point)
-        unbalanced = wide & (np.abs(residual) > terms / 2) & (residual * slope > 0) & self._has_own_cost
+        unbalanced = wide & (np.abs(residual) > terms / 2) & (residual * slope > 0) & ~self.has_moving_cost
         room = np.where(residual > 0, y - box[0], box[1] - y)
         for index in np.flatnonzero(unbalanced):
             if room[index] > _WIDE and abs(residual[index]) * room[index] > _WORTH:
@@ -74,10 +79,10 @@ class Conditions:
         return None
 
     @cached_property
-    def _has_own_cost(self) -> Array:
+    def has_moving_cost(self) -> Array:
         """A cost that x sets can be left small by a tie, and is then only rounding."""
         tape = Tape(self.level.objective)
-        return ~tape.entries(self.level.symbol, tape.feeding(np.arange(tape.first_term, tape.width)))
+        return tape.entries(self.level.symbol, tape.feeding(np.arange(tape.first_term, tape.width)))
 
     def fit(self, point: Point, known: Point) -> Point:
         """The multipliers that best fit the point's y, given the entries of `known` that are not NaN."""

@@ -11,7 +11,7 @@ from bilevel_dsl.compiler.conic import conic_form
 from bilevel_dsl.followers.active_set import ActiveSetNewton, Iterate
 from bilevel_dsl.followers.conditions import Conditions
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.conditioning import HIGHS_EPSILON, SCIP_EPSILON, defect, lifted, opened
+from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point, join
 from bilevel_dsl.ir.registry import Solver
@@ -45,6 +45,10 @@ class Response:
     value: float = math.inf
     proved: bool = False
     allowance: float = 0.0
+
+    @property
+    def proves_that_none_exists(self) -> bool:
+        return self.proved and self.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
 
 
 class FollowerSolver:
@@ -86,7 +90,8 @@ class FollowerSolver:
     @cached_property
     def _exact_defect(self) -> str | None:
         """Far limits do not count, since HiGHS and Clarabel are not troubled by them while they are idle."""
-        return defect(opened(self.program), self._boxes, HIGHS_EPSILON) if self.is_linear else None
+        epsilon = TREE_EPSILON if self._integer else LP_EPSILON
+        return defect(opened(self.program), self._boxes, epsilon) if self.is_linear else None
 
     @cached_property
     def newton(self) -> ActiveSetNewton:
@@ -188,14 +193,16 @@ class FollowerSolver:
         known = point | (best.point or {})
         gaps = {"gap": _GLOBAL_GAP, "relative_gap": _GLOBAL_GAP / 10}
         program = self.program.substitute({symbol: point[symbol] for symbol in self.program.parameters})
-        is_relaxed = defect(program, self._boxes, SCIP_EPSILON) is not None
+        is_relaxed = defect(program, self._boxes, TREE_EPSILON) is not None
         program = lifted(opened(program), self._boxes) if is_relaxed else program
-        if doubt := defect(program, self._boxes, SCIP_EPSILON):
+        if doubt := defect(program, self._boxes, TREE_EPSILON):
             self.doubt = doubt
             return best
         answer = Solver(program, "scip").solve(known, warm=True, **gaps, **deadline.within(patience).settings)
         self.is_hard = answer.outcome == Outcome.STOPPED
         if answer.outcome == Outcome.UNBOUNDED and is_relaxed:
+            return best
+        if answer.outcome == Outcome.INFEASIBLE and defect(program, self._boxes, TREE_EPSILON, is_empty=True):
             return best
         if answer.outcome == Outcome.UNBOUNDED or (answer.outcome == Outcome.INFEASIBLE and best.point is None):
             return Response(answer.outcome, proved=True)

@@ -42,9 +42,8 @@ class _Reader:
     def scan(self) -> list[Token]:
         """All tokens, without comments and without the remarks, whose values are whole lines."""
         tokens, in_remark = [], False
-        for line in self.source.lines():
-            fields = line.split()
-            if not fields or (fields[0].startswith("#") and not in_remark and (len(fields[0]) == 1 or len(fields) > 2)):
+        for fields in self.source.records():
+            if fields[0].startswith("#") and not in_remark and (len(fields[0]) == 1 or len(fields) > 2):
                 continue
             word = fields[0].upper()
             if word not in _REMARKS and (not in_remark or word.startswith("@")):

@@ -1,10 +1,11 @@
 """The pair of files: finding the second from the first, reading both, writing both."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from bilevel_dsl.errors import FormatError
+from bilevel_dsl.errors import BilevelWarning, FormatError
 from bilevel_dsl.formats.auxiliary import read_auxiliary
 from bilevel_dsl.formats.instance import Instance
 from bilevel_dsl.formats.mps import read_mps
@@ -15,9 +16,18 @@ PathLike = str | os.PathLike[str]
 _ENDINGS = (".aux", ".txt", ".aux.gz", ".txt.gz", ".txt.1", ".mps.aux")
 
 
-def read_instance(path: PathLike, aux: PathLike | None = None, progress: Progress | None = None) -> Instance:
-    program = read_mps(Source(_path(path), progress))
-    return read_auxiliary(Source(model_files(path, aux)[1]), program)
+def read_instance(
+    path: PathLike, aux: PathLike | None = None, progress: Progress | None = None, encoding: str | None = None
+) -> Instance:
+    source = Source(_path(path), progress, encoding)
+    program = read_mps(source)
+    if source.is_guessed and not all(map(str.isascii, program.columns)):
+        message = (
+            f"{source.path} is not UTF-8, so its names were read as Latin-1 and may be garbled. The model is not "
+            "affected. Name the code page with encoding= or --encoding."
+        )
+        warnings.warn(message, BilevelWarning, stacklevel=3)
+    return read_auxiliary(Source(model_files(path, aux)[1], encoding=encoding), program)
 
 
 def model_files(path: PathLike, aux: PathLike | None) -> tuple[Path, Path]:

@@ -40,10 +40,8 @@ class _Reader:
         source, section = self.source, ""
         seen: set[str] = set()
         readers = {"OBJSENSE": self.sense, "ROWS": self.row, "COLUMNS": self.column, "BOUNDS": self.bound}
-        for line in source.lines():
-            fields = line.split()
-            if not fields or fields[0].startswith("*"):
-                continue
+        records = (fields for fields in source.records() if not fields[0].startswith("*"))
+        for fields in records:
             word = fields[0].upper()
             # A data line has two fields or more, so a column may share its name with a section.
             if word in _ORDER and (len(fields) == 1 or (word in ("NAME", "OBJSENSE") and "COLUMNS" not in seen)):
@@ -52,7 +50,12 @@ class _Reader:
                 section = word
                 seen.add(word)
                 if word == "ENDATA":
-                    return self.program()
+                    program = self.program()
+                    if more := next(records, None):
+                        raise source.error(
+                            f"{quoted(' '.join(more))} follows ENDATA, and would be lost. Remove it, or move it up."
+                        )
+                    return program
                 if word == "NAME":
                     self.name = " ".join(fields[1:])
                 elif len(fields) > 1:

@@ -16,6 +16,7 @@ SIZE_LIMIT = 2**31
 """Bytes, after decompression."""
 
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,6 +24,8 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|$)")
+# Only ASCII white space separates fields. In a code page, the other kinds are parts of letters.
+_FIELD = re.compile(r"[^ \t\f\v]+")
 _CHUNK = 2**24
 
 Progress = Callable[[float], None]
@@ -31,9 +34,11 @@ Progress = Callable[[float], None]
 class Source:
     """A decoded file, and the line that is being read, for messages."""
 
-    def __init__(self, path: Path, progress: Progress | None = None) -> None:
-        self.path, self.line, self._progress = path, 0, progress
-        self._text = self._decode(self._load())
+    def __init__(self, path: Path, progress: Progress | None = None, encoding: str | None = None) -> None:
+        self.path, self.line, self._progress, self._current = path, 0, progress, ""
+        self.is_guessed = False
+        """Whether the file is not UTF-8, and was read as Latin-1 for want of an `encoding`."""
+        self._text = self._decode(self._load(), encoding)
 
     def lines(self) -> Iterator[str]:
         for self.line, match in enumerate(_LINE.finditer(self._text), 1):  # noqa: B020
@@ -43,7 +48,17 @@ class Source:
                 yield match[1]
         self.line -= 1
 
+    def records(self) -> Iterator[list[str]]:
+        """The fields of each line that has any."""
+        for line in self.lines():
+            self._current = line
+            if fields := _FIELD.findall(line):
+                yield fields
+
     def error(self, cause: str, line: int | None = None) -> FormatError:
+        odd = [c for c in self._current if c.isspace() and not c.isascii()] if line is None else []
+        if odd and not self.is_guessed:
+            cause += f" The line holds U+{ord(odd[0]):04X}, which looks like a space but separates nothing."
         line = self.line if line is None else line
         return FormatError(f"{self.path}, line {line}: {cause}" if line > 0 else f"{self.path}: {cause}")
 
@@ -73,17 +88,20 @@ class Source:
             raise self.error(f"is larger than the limit of {SIZE_LIMIT / 2**30:g} GiB after decompression.")
         return b"".join(chunks)
 
-    def _decode(self, data: bytes) -> str:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    def _decode(self, data: bytes, stated: str | None) -> str:
+        """A byte-order mark outranks the stated encoding."""
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), stated or "utf-8")
         if encoding == "utf-8" and data[:2].count(0) == 1:  # UTF-16 without a mark: the first character is ASCII.
             encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
-            if encoding != "utf-8":
+            if encoding != "utf-8" or stated:
                 raise self.error(f"is not valid {encoding.upper()}. Save it again as UTF-8.") from error
             # Only names and comments can be affected, and this keeps distinct names distinct.
-            text = data.decode("latin-1")
+            text, self.is_guessed = data.decode("latin-1"), True
+        except (LookupError, TypeError) as error:
+            raise self.error(f"{encoding!r} is not an encoding. Name one such as 'cp1252' or 'shift_jis'.") from error
         if "\0" in text:
             raise self.error("holds a NUL byte, so it is not a text file.", text.count("\n", 0, text.index("\0")) + 1)
         return text.replace("\ufeff", "").removesuffix("\x1a")

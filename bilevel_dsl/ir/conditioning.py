@@ -8,12 +8,13 @@ import scipy.sparse as sp
 from bilevel_dsl.ir.expression import Array, Expression, Symbol
 from bilevel_dsl.ir.intervals import Boxes, column_ranges
 from bilevel_dsl.ir.limits import FAR, HUGE
+from bilevel_dsl.ir.overflow import overflow
 from bilevel_dsl.ir.printing import column_text
 from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 
-SCIP_EPSILON, HIGHS_EPSILON = 1e-9, 1e-12
-"""Each solver takes a coefficient this small for zero."""
+TREE_EPSILON, LP_EPSILON = 1e-9, 1e-12
+"""A coefficient this small is zero to a branch and bound, SCIP's or HiGHS's, and to HiGHS's simplex method alone."""
 
 # A simplex method stops although a reduced cost is wrong by this multiple of the solver's epsilon.
 _DUAL_TOLERANCE = 100.0
@@ -90,8 +91,11 @@ def lifted(program: Program, boxes: Boxes) -> Program:
     )
 
 
-def defect(program: Program, boxes: Boxes, epsilon: float) -> str | None:
-    """Names a term that a solver with this epsilon would drop, or take for infinite. None if there is none."""
+def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = False) -> str | None:
+    """Names a term that a solver with this epsilon would drop, or take for infinite. None if there is none.
+
+    `is_empty` says that the solver's claim is that the program has no point.
+    """
     tape = program.tape
     reach = _reach(tape, boxes)
     for rows in (tape.outputs, *(argument for layer in tape.layers for argument in layer.arguments)):
@@ -109,7 +113,7 @@ def defect(program: Program, boxes: Boxes, epsilon: float) -> str | None:
         sides = np.abs([block.lower, block.upper])
         for index in np.flatnonzero(((sides >= HUGE) & np.isfinite(sides)).any(axis=0))[:1]:
             return f"a bound of {block.symbol.label(index)} is too large beside the other numbers"
-    return None
+    return overflow(program, boxes, is_empty)
 
 
 def _reach(tape: Tape, boxes: Boxes) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -45,6 +45,22 @@ class Cones:
         diagonal = list(range(0, self.dimension, self.order + 1))
         positions = {"soc": [0], "exp": [1, 2], "pow": [0, 1], "psd": diagonal}[self.kind]
         return np.tile(np.isin(np.arange(self.dimension), positions), self.count)
+
+    @property
+    def interior(self) -> Array:
+        """A point inside each cone, and inside its dual."""
+        points: dict[str, Any] = {
+            "soc": np.eye(1, self.dimension),
+            "exp": [-1, 1, 1],
+            "pow": [1, 1, 0],
+            "psd": np.eye(self.order),
+        }
+        return np.tile(np.ravel(points[self.kind]).astype(float), self.count)
+
+    def widened(self, amounts: Expression) -> Cones:
+        """Any entries lie in these cones, if the amount for each is large enough."""
+        owners = np.arange(self.expression.size) // self.dimension
+        return replace(self, expression=self.expression + amounts.broadcast(self.count)[owners] * self.interior)
 
     def coordinate(self, position: int) -> Expression:
         return self.expression[position :: self.dimension]

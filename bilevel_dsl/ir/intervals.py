@@ -11,6 +11,8 @@ from bilevel_dsl.ir.tape import Layer, Tape, keep_entries
 
 Boxes = Mapping[Symbol, Box]
 _HUGE = 1e300
+# A limit that is left of numbers this many times larger may be no more than their rounding.
+_CANCELLED = 1e6
 
 
 def column_ranges(tape: Tape, boxes: Boxes, batch: tuple[int, ...] = ()) -> Box:
@@ -20,12 +22,17 @@ def column_ranges(tape: Tape, boxes: Boxes, batch: tuple[int, ...] = ()) -> Box:
     for symbol, columns in tape.symbols.items():
         if symbol in boxes:
             low[columns], high[columns] = boxes[symbol]
-    with np.errstate(all="ignore"):
-        for layer in tape.layers:
-            below, above = _image(layer, argument_ranges(layer, (low, high)))
-            low[layer.columns] = np.where(np.isnan(below), -np.inf, np.minimum(below, _HUGE))
-            high[layer.columns] = np.where(np.isnan(above), np.inf, np.maximum(above, -_HUGE))
+    for layer in tape.layers:
+        low[layer.columns], high[layer.columns] = layer_ranges(layer, (low, high))
     return low, high
+
+
+def layer_ranges(layer: Layer, columns: Box) -> Box:
+    """Bounds on a layer's columns, from those on the columns before it."""
+    with np.errstate(all="ignore"):
+        below, above = _image(layer, argument_ranges(layer, columns))
+    low = np.where(np.isnan(below), -np.inf, np.minimum(below, _HUGE))
+    return low, np.where(np.isnan(above), np.inf, np.maximum(above, -_HUGE))
 
 
 def row_ranges(rows: sp.csr_array, columns: Box) -> Box:
@@ -39,6 +46,37 @@ def ranges(expression: Expression, boxes: Boxes) -> Box:
     """Bounds on each entry of an expression."""
     tape = Tape(expression)
     return row_ranges(tape.outputs, column_ranges(tape, boxes))
+
+
+def is_defined(expression: Expression, boxes: Boxes) -> bool:
+    """Whether every term's argument stays in the closure of its domain, on all of the boxes."""
+    tape = Tape(expression)
+    columns = column_ranges(tape, boxes)
+    restricted = (layer for layer in tape.layers if needs_nonnegative(layer.operation, layer.exponent))
+    is_finite = bool(np.isfinite(tape.outputs.data).all())
+    return is_finite and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
+
+
+def tightened(rows: sp.sparray, columns: Box) -> Box:
+    """The columns' ranges, cut once by each of `rows @ columns <= 0`. Column 0 is the number one."""
+    (low, high), entries = columns, sp.coo_array(rows)
+    row, column, data = entries.row, entries.col, entries.data
+    least = data * np.where(data > 0, low[column], high[column])
+    unbounded = ~np.isfinite(least)
+    least[unbounded] = 0.0
+    # In each row, what the other entries add up to at the least limits this one.
+    total, spread, open_ends = (np.bincount(row, part)[row] for part in (least, np.abs(least), unbounded))
+    alone = np.bincount(row, column > 0)[row] == 1
+    constant = np.bincount(row, least * (column == 0))[row]
+    others = np.where(alone, constant, total - least)
+    limit = -others / data
+    is_exact = alone | (spread < _CANCELLED * np.maximum(np.abs(others), np.minimum(np.abs(data), 1.0)))
+    usable = (open_ends == unbounded) & is_exact
+    lower, upper = low.copy(), high.copy()
+    np.minimum.at(upper, column[usable & (data > 0)], limit[usable & (data > 0)])
+    np.maximum.at(lower, column[usable & (data < 0)], limit[usable & (data < 0)])
+    crossed = lower > upper
+    return np.where(crossed, low, lower) + 0.0, np.where(crossed, high, upper) + 0.0
 
 
 def argument_ranges(layer: Layer, columns: Box) -> list[Box]:

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from bilevel_dsl.ir.expression import Array, Expression, Symbol, join
 from bilevel_dsl.ir.tape import Tape, row_any
 
-# An expansion into more products than this is not attempted.
-_MOST_PRODUCTS = 3e6
+MOST_PRODUCTS = 3e6
+"""An expansion into more products than this is not attempted."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,16 @@ class Quadratic:
     right: Array
     linear: sp.csr_array
     constant: Array
+
+
+def pairs_of_entries(a: sp.csr_array, b: sp.csr_array) -> tuple[Array, Array, Array] | None:
+    """Each nonzero of a with each of b in the same row: that row, and the two positions. None if they are too many."""
+    counts = np.diff(a.indptr).astype(np.int64) * np.diff(b.indptr)
+    if counts.sum() > MOST_PRODUCTS:
+        return None
+    row = np.repeat(np.arange(len(counts)), counts)
+    i, j = np.divmod(np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts), np.diff(b.indptr)[row])
+    return row, i + a.indptr[row], j + b.indptr[row]
 
 
 def multiplied_out(expression: Expression, symbols: Sequence[Symbol]) -> Quadratic | None:
@@ -39,13 +49,11 @@ def multiplied_out(expression: Expression, symbols: Sequence[Symbol]) -> Quadrat
     columns, keys, weights = [leaves], [place[leaves]], [np.ones(len(leaves))]
     for layer in tape.layers:
         a, b = layer.arguments[0], layer.arguments[-1]
-        counts = np.diff(a.indptr).astype(np.int64) * np.diff(b.indptr)
         is_nested = any(row_any(rows, np.arange(tape.width) >= tape.first_term).any() for rows in (a, b))
-        if is_nested or counts.sum() > _MOST_PRODUCTS:
+        pairs = None if is_nested else pairs_of_entries(a, b)
+        if pairs is None:
             return None
-        term = np.repeat(np.arange(len(counts)), counts)
-        i, j = np.divmod(np.arange(len(term)) - np.repeat(np.cumsum(counts) - counts, counts), np.diff(b.indptr)[term])
-        i, j = i + a.indptr[term], j + b.indptr[term]
+        term, i, j = pairs
         first, second = place[a.indices[i]], place[b.indices[j]]
         columns.append(layer.start + term)
         keys.append(np.minimum(first, second) * size + np.maximum(first, second))

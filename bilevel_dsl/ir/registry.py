@@ -82,10 +82,9 @@ class Solver:
         if not self.program.size:
             return self._evaluate(request)
         prepared = self._idle.pop() if self._idle else self._prepare()
-        try:
-            return prepared.solve(request)
-        finally:
-            self._idle.append(prepared)
+        answer = prepared.solve(request)
+        self._idle.append(prepared)  # Not after an exception, which may have left it running.
+        return answer
 
     def _evaluate(self, request: Request) -> Solution:
         """The solution of a program without variables."""

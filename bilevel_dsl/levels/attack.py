@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Array, Point, lift, stack
-from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.intervals import is_defined, ranges
 from bilevel_dsl.ir.program import Constraints, Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import substitute
@@ -16,7 +17,7 @@ from bilevel_dsl.levels.session import Session
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.claims import Claims, Status
 from bilevel_dsl.verification.points import Verification
 
 # An attack that already refutes the master's value is improved for this long before the round ends.
@@ -42,6 +43,7 @@ class Attacker:
         self._forms = {"attack": nesting.attack(np.zeros(self._x.size)), "sabotage": nesting.sabotage()}
         self._workspaces: dict[str, Workspace] = {}
         self._last: Point = {}
+        self._known: list[Array] = []
 
     def worst(self, x: Array, enough: float = math.inf) -> Attack:
         """The search may end early with an attack that costs more than `enough`."""
@@ -51,6 +53,7 @@ class Attacker:
             if answer.point and -(answer.result.value or 0.0) > tolerances.RECOURSE:
                 return Attack({self._x: x, z: answer.point[z]}, math.inf, is_proved=True)
             is_safe = answer.point is not None and -answer.result.bound <= tolerances.NO_RECOURSE
+            is_safe = is_safe and self._has_defined_rows()
         answer = self._solve("attack", x, enough)
         result = answer.result
         if answer.point is None or result.value is None:
@@ -58,8 +61,23 @@ class Attacker:
         if result.status == Status.UNBOUNDED:
             return Attack({}, math.nan, is_proved=True)
         self._last = {z: answer.point[z]}
+        self._known.append(answer.point[z])
         is_proved = is_safe and result.status == Status.OPTIMAL
         return Attack(answer.point, -result.value, is_proved, result.verification, answer.has_multipliers)
+
+    def strongest_known(self, x: Array) -> Attack | None:
+        """The dearest of the attacks found so far that this defence allows. The next search starts from it."""
+        workspace, z = self.workspace("attack", x), self._nesting.second.symbol
+        followers = Followers(workspace, self._session.clock.verifying)
+        claims = Claims(followers, self._session.options.gap_tolerance)
+        responses = (followers.respond(workspace.scaled.convert({z: known})) for known in self._known)
+        for response in sorted(filter(None, responses), key=workspace.form.objective):
+            claims.add_point(response)
+        if claims.incumbent is None:
+            return None
+        point = workspace.scaled.restore(claims.incumbent.point)
+        self._last = {z: point[z]}
+        return Attack(point, -workspace.scaled.value(claims.incumbent.value), False, claims.incumbent.verification)
 
     def workspace(self, name: str, x: Array) -> Workspace:
         form: StandardForm = replace(self._forms[name], parameters={self._x: x})
@@ -73,11 +91,18 @@ class Attacker:
             self.workspace(name, x), self._last, enough=lambda value: -value > enough and clock.elapsed > earliest
         )
 
+    def _has_defined_rows(self) -> bool:
+        """The sabotage cannot measure a row that has no value at any y, and would pass that attack by."""
+        third, boxes = self._nesting.third, self._session.workspace.analysis.boxes
+        rows = stack([third.inequalities, third.equalities])
+        middle = np.clip(1.0, third.variables.lower, third.variables.upper)
+        return is_defined(rows, {**boxes, third.symbol: (middle, middle)})
+
     def _has_one_response(self, x: Array) -> bool:
         """Whether one y is feasible under every attack, as shedding all load is. That spares a bilevel solve."""
         third, z = self._nesting.third, self._nesting.second.symbol
         low, high = self._session.workspace.analysis.boxes[z]
-        rows = stack([third.inequalities, third.equalities, -third.equalities])
+        rows = stack([third.inequalities, third.equalities, -third.equalities, self._nesting.open_domains])
         if third.cones or not np.isfinite(high - low).all():
             return False
         picks = [False, True, *(np.random.default_rng(0).random((_CORNERS, z.size)) < 0.5)]

@@ -37,7 +37,13 @@ def solve(session: Session, given: Point) -> Answer:
     with clock.catching_interrupts():
         while not session.is_finished:
             x, estimate = _defence(session, scenarios, nesting, start)
-            if x is None or session.is_finished:
+            if x is None:
+                break
+            own = float(Tape(nesting.own)({nesting.first.symbol: x})[0])
+            # The bound may have passed the value of an attack that was cut short. The master's own attacks reach it.
+            if session.value == math.inf and (known := attacker.strongest_known(x)):
+                session.keep(_judged(session, known, own))
+            if session.is_finished:
                 break
             # A defence whose attack was cut short may come again, at a higher estimate.
             proposal = x.tobytes(), f"{estimate:.8g}"
@@ -45,7 +51,6 @@ def solve(session: Session, given: Point) -> Answer:
                 session.termination = session.termination or "the bounds have not met; time_limit can give them more"
                 break
             tried.add(proposal)
-            own = float(Tape(nesting.own)({nesting.first.symbol: x})[0])
             must_prove = session.value == math.inf and clock.elapsed > _PROVE_AFTER * min(
                 clock.limit, _MOST_SECONDS * 10
             )
@@ -61,7 +66,10 @@ def solve(session: Session, given: Point) -> Answer:
             else:
                 session.termination = "the inner problem has no optimum at the master's defence"
                 break
-    return session.answer(has_multipliers)
+    is_proved = session.value < math.inf
+    return session.answer(
+        has_multipliers and is_proved, doubt="the attack is not proved to be the worst for this defence"
+    )
 
 
 def _defence(session: Session, scenarios: Scenarios, nesting: Nesting, start: Array) -> tuple[Array | None, float]:

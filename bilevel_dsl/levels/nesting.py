@@ -9,7 +9,8 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm, plain_level
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, join, stack
+from bilevel_dsl.ir.expression import Array, Expression, Operand, Symbol, join, stack
+from bilevel_dsl.ir.like_terms import collected, proportion
 from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.ir.tape import Tape, substitute
 from bilevel_dsl.structure.workspace import Workspace
@@ -19,8 +20,8 @@ SUPPORTED = (
     "have one objective in opposite senses, first adds costs of its own variables to it, and no level's constraints "
     "hold a later one's variables."
 )
-# Two functions that agree at so many random points, to this share of their size, are the same.
-_POINTS, _ROUNDING = 6, 1e-9
+# The argument of a logarithm or a divisor counts as positive from here on, well above what is taken for no response.
+_POSITIVE = 2e-5
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,23 @@ class Nesting:
         original, weight = scaled.original.fixed, check_nesting(scaled.original.fixed)
         symbols = [level.symbol for level in original.levels]
         units: dict[Symbol, Operand] = {s: s.expression * scaled.units[s] + scaled.origins.get(s, 0.0) for s in symbols}
-        shared = stack([original.followers[1].objective, -original.followers[0].objective])
-        cost, formula = substitute([shared[0], shared[1]], units)
+        weight /= scaled.scales[0].objective
+        cost = original.followers[1].objective * weight
         first, second, third = workspace.form.fixed.levels
         anywhere: dict[Symbol, Operand] = {
-            f.symbol: np.clip(0.5, f.variables.lower, f.variables.upper) for f in (second, third)
+            f.symbol: np.clip(0.5, f.variables.lower, f.variables.upper) for f in original.followers
         }
-        weight /= scaled.scales[0].objective
-        (own,) = substitute([first.objective - formula * weight], anywhere)
-        return cls(first.substitute(anywhere), second, third, own, cost * weight)
+        own = collected(original.leader.objective * (1 / scaled.scales[0].objective) - cost)
+        (own,) = substitute([own - scaled.constant], units | anywhere)
+        return cls(first.substitute(anywhere), second, third, own, substitute([cost], units)[0])
+
+    @property
+    def open_domains(self) -> Expression:
+        """Rows <= 0 that keep the third level's logarithms and divisors off zero, where it has no response either."""
+        tape = self.third.tape
+        columns = tape.rebuild({})
+        poles = [layer for layer in tape.layers if layer.operation == "log" or layer.exponent < 0]
+        return _POSITIVE - stack(columns[: layer.start].transform(layer.arguments[0]) for layer in poles)
 
     def attack(self, x: Array) -> StandardForm:
         """The inner bilevel problem. Its leader minimises minus the cost."""
@@ -56,18 +65,24 @@ class Nesting:
     def sabotage(self) -> StandardForm:
         """The same, where the third level minimises how far it breaks its rows, and the second maximises that."""
         third, y = self.third, self.third.symbol
-        count = third.written + third.equalities.size
+        # The rows that define a helper can always be met, unless they are cvxpy's own, which may hold a domain.
+        written = third.inequalities.size if third.evaluated.any() else third.written
+        soft = stack([third.inequalities[:written], self.open_domains])
+        counts = [soft.size, third.equalities.size, *(block.count for block in third.cones)]
+        count, old = sum(counts), third.variables
         symbol = Symbol("y", (*y.segments, ("excess", (count,))))
-        excess, old = symbol.expression[y.size :], third.variables
+        excess = symbol.expression[y.size :]
         variables = Variables(
             symbol,
             join([old.lower, np.zeros(count)]),
             join([old.upper, np.full(count, np.inf)]),
             np.pad(old.integer, (0, count)),
         )
-        rows = [third.inequalities - excess[: third.written].scatter(np.arange(third.written), third.inequalities.size)]
-        rows += [sign * third.equalities - excess[third.written :] for sign in (1.0, -1.0)]
-        elastic = plain_level(third.name, variables, excess.sum(), stack(rows), stack([]), third.cones)
+        of_rows, of_equalities, *of_cones = (excess[own] for own in np.split(np.arange(count), np.cumsum(counts)[:-1]))
+        rows = [soft - of_rows, third.inequalities[written:]]
+        rows += [sign * third.equalities - of_equalities for sign in (1.0, -1.0)]
+        cones = tuple(block.widened(own) for block, own in zip(third.cones, of_cones, strict=True))
+        elastic = plain_level(third.name, variables, excess.sum(), stack(rows), stack([]), cones)
         elastic = elastic.substitute({y: symbol.expression[: y.size]})
         leader = replace(self.second, objective=-excess.sum(), sense=1)
         return StandardForm(leader, (elastic,), {self.first.symbol: np.zeros(self.first.symbol.size)})
@@ -88,26 +103,14 @@ def check_nesting(form: StandardForm) -> float:
         )
         if Tape(written).degrees(later).any():
             raise ModelError(f"The {level.name}'s constraints hold a later level's variables. {SUPPORTED}")
-    random, objectives = np.random.default_rng(0), Tape(stack(level.objective for level in form.levels))
-    x = _inside(first, random)
-    points = ({first.symbol: x} | {f.symbol: _inside(f, random) for f in form.followers} for _ in range(_POINTS))
-    with np.errstate(all="ignore"):
-        values = np.array([objectives(_tight(form, point)) for point in points])
-    whole, attacker, operator = values[np.isfinite(values).all(axis=1)].T
-    if len(whole) < 3 or not np.allclose(attacker, -operator, rtol=_ROUNDING, atol=_ROUNDING * np.abs(operator).max()):
+    later = [second.symbol, third.symbol]
+    if any(Tape(helper.tight).degrees(later).any() for helper in first.helpers):
+        raise ModelError(f"The first level has a nonsmooth atom of a later level's variables. {SUPPORTED}")
+    opposition, weight = (proportion(own, third.objective, later) for own in (-second.objective, first.objective))
+    if opposition == weight == 0 and not Tape(third.objective).degrees(later).any():  # Nothing is at stake.
+        return 1.0
+    if opposition is None or opposition <= 0:
         raise ModelError(f"The second and third levels do not have one objective in opposite senses. {SUPPORTED}")
-    change, moved = whole - whole.mean(), operator - operator.mean()
-    weight = float(change @ moved / (moved @ moved)) if moved.any() else 1.0
-    if weight <= 0 or np.abs(change - weight * moved).max() > _ROUNDING * np.abs(whole).max():
+    if weight is None or weight <= 0:
         raise ModelError(f"The first level's objective is not its own costs plus the third level's. {SUPPORTED}")
-    return float(f"{weight:.10g}")
-
-
-def _inside(level: Level, random: np.random.Generator) -> Array:
-    lower, upper = level.variables.lower, level.variables.upper
-    low = np.clip(0.0, lower, np.maximum(upper - 1, lower))
-    return low + random.uniform(0.1, 0.9, len(low)) * np.minimum(upper - low, 1.0)
-
-
-def _tight(form: StandardForm, point: Point) -> Point:
-    return form.tighten(form.tighten(point))
+    return weight

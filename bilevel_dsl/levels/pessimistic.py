@@ -10,14 +10,14 @@ import numpy as np
 
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.conditioning import SCIP_EPSILON, defect
+from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.levels.session import Session
 from bilevel_dsl.levels.worst_case import check_supported, worst_case
 from bilevel_dsl.methods.tree import is_bounded_below
-from bilevel_dsl.reformulations.parts import high_point
+from bilevel_dsl.reformulations.parts import bounded, high_point
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.structure.record import Kind
 from bilevel_dsl.structure.workspace import Workspace
@@ -38,6 +38,7 @@ class WorstResponses:
         check_supported(workspace.structure)
         self._form, self.reduction = workspace.form, worst_case(workspace.structure)
         self.reduced = Workspace.prepare(self.reduction.form, None)
+        self.is_ruled_out = False
         self._followers, self._adversaries = Followers(workspace, deadline), Followers(self.reduced, deadline)
         self._verifier, self._adversaries_verifier = (
             Verifier(self._followers, tolerance),
@@ -45,17 +46,28 @@ class WorstResponses:
         )
 
     def at(self, x: Array) -> Incumbent | None:
-        """The point with the worst response, and whether it is feasible. None if there is no such response."""
-        response = self._followers.respond({self._form.leader.symbol: x})
+        """The point with the worst response, and whether it is feasible. None if no such response was found.
+
+        `is_ruled_out` then says whether it is proved that this x is not feasible.
+        """
+        self.is_ruled_out, deadline = False, self._followers.deadline
+        given = self._followers.admissible({self._form.leader.symbol: x})
+        for solver in self._followers.solvers:  # The reference must be optimal, which may take a global solve.
+            if (answer := solver.solve(given, deadline, PROOF_SECONDS)).point is None:
+                self.is_ruled_out = answer.proves_that_none_exists
+                return None
+        response = self._followers.respond(given)
         if response is None:
             return None
         point = self.reduced.scaled.convert(self.reduction.lifted(response))
         for solver in self._adversaries.solvers[-self.reduction.adversaries :]:
-            worst = solver.solve(point, self._followers.deadline, PROOF_SECONDS, widening=tolerances.FEASIBILITY).point
-            if worst is None:
+            worst = solver.solve(point, deadline, PROOF_SECONDS, widening=tolerances.FEASIBILITY)
+            if worst.point is None:
+                self.is_ruled_out = worst.proved and worst.outcome == Outcome.UNBOUNDED
                 return None
-            point |= worst
+            point |= worst.point
         everywhere = self._adversaries_verifier.verify(point, PROOF_SECONDS)
+        is_broken = not self._adversaries_verifier.leader_holds(point)
         point = self._form.tighten(response | self.reduction.lowered(self.reduced.scaled.restore(point)))
         check = self._verifier.verify(point, PROOF_SECONDS)
         violation = max(check.leader_violation, everywhere.leader_violation * (not everywhere.feasible))
@@ -65,6 +77,7 @@ class WorstResponses:
             proved=check.proved and everywhere.proved,
             violations={**check.violations, "leader": violation},
         )
+        self.is_ruled_out = is_broken and check.proved
         return Incumbent(point, self._form.objective(point), check)
 
 
@@ -108,7 +121,8 @@ def solve(session: Session, given: Point) -> Answer:
             if reduced.point:
                 session.best = None if ray else session.best
                 _try_around(session, worst, worst.reduction.lowered(reduced.point)[x], nudge=not ray)
-    answer = session.answer(has_multipliers=not workspace.form.has_integer_follower)
+    doubt = "the response is not proved optimal, or not the worst"
+    answer = session.answer(not workspace.form.has_integer_follower, doubt)
     if ray and answer.result.status == Status.FEASIBLE:
         steps = scaled.original.named(scaled.restore_ray(worst.reduction.lowered(ray)))
         return answer._replace(result=replace(answer.result, status=Status.UNBOUNDED, ray=steps))
@@ -148,8 +162,11 @@ def _enumerate(session: Session, worst: WorstResponses) -> None:
     """Branch and bound over boxes of x. The high-point relaxation bounds a box, and picks the x that is tried."""
     workspace, x = session.workspace, session.workspace.form.leader.symbol
     program, deadline = high_point(workspace.form.fixed), session.clock.searching
-    if defect(program, workspace.analysis.boxes, SCIP_EPSILON) or not is_bounded_below(program, deadline):
+    known = workspace.analysis.boxes
+    if defect(program, known, TREE_EPSILON, is_empty=True) or not is_bounded_below(program, deadline):
         program = replace(program, objective=program.objective * 0.0)
+    if defect(program, known, TREE_EPSILON, is_empty=True):  # Nor can its rows be trusted, so every x is tried.
+        program = bounded(replace(program, constraints=(), cones=()), known)
     is_bounding = not program.objective.is_constant
     solver, order = Solver(program, "highs" if program.features <= {"integer"} else "scip"), itertools.count()
     boxes, unsettled = [(-math.inf, next(order), *program.bounds)], math.inf
@@ -160,8 +177,9 @@ def _enumerate(session: Session, worst: WorstResponses) -> None:
             bound, trial = answer.bound if is_bounding else bound, program.unpack(answer.point)[x]
             found = worst.at(trial)
             if found and found.verification.feasible:
-                session.best = found if found.beats(session.best) else session.best
-            if session.clock.verifying.passed or (found and not found.verification.proved):
+                session.keep(found)
+            is_valued = found is not None and found.verification.feasible and found.verification.proved
+            if session.clock.verifying.passed or not (is_valued or worst.is_ruled_out):
                 unsettled = min(unsettled, bound)
             for index in np.flatnonzero(workspace.form.leader.variables.integer):
                 is_own, value = np.arange(len(lower)) == index, np.round(trial[index])

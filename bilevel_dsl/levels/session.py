@@ -55,10 +55,17 @@ class Session:
         finally:
             watcher.reset(token)
 
+    def keep(self, point: Incumbent | None) -> None:
+        """Keeps the better point. One that is unproved, and that the bound shows to be too good, is dropped."""
+        if self.best and self.best.is_refuted_by(self.bound):
+            self.best = None
+        if point and point.beats(self.best) and not point.is_refuted_by(self.bound):
+            self.best = point
+
     def record(self, method: str, point: Incumbent | None = None, bound: float = -math.inf, note: str = "") -> None:
         """Keeps a verified point if it is better, and a bound unless a verified point contradicts it."""
-        self.best = point if point and point.beats(self.best) else self.best
         self.bound = max(self.bound, bound)
+        self.keep(point)
         if self.bound > self.value + tolerances.CONTRADICTION * max(self.magnitude, 1.0):
             self.bound, self.termination = -math.inf, "a bound contradicted a verified point, and was discarded"
         shown = self.workspace.scaled.value
@@ -66,7 +73,8 @@ class Session:
         proved = shown(min(self.bound, self.value)) if math.isfinite(self.bound) else None
         self.history.add(Iteration(self.clock.elapsed, method, note=note), best, proved)
 
-    def answer(self, has_multipliers: bool) -> Answer:
+    def answer(self, has_multipliers: bool, doubt: str) -> Answer:
+        """`doubt` says what is unproved of a point that is `unverified`."""
         scaled, best, clock = self.workspace.scaled, None if self.bound == math.inf else self.best, self.clock
         status = Status.INFEASIBLE if self.bound == math.inf else Status.UNKNOWN
         if best:
@@ -77,10 +85,12 @@ class Session:
             termination = "proved optimal"
         elif status != Status.INFEASIBLE and clock.searching.passed:
             termination = "interrupted" if clock.interrupted else "time limit reached"
+        if status == Status.UNVERIFIED:
+            termination += f"; {doubt}"
         result = Result(
             status=status,
             value=scaled.value(best.value) if best else None,
-            bound=scaled.value(min(self.bound, self.value)),
+            bound=scaled.value(min(self.bound, best.value if best else math.inf)),
             gap=self.gap,
             verification=best.verification if best else None,
             history=tuple(self.history.steps),

@@ -4,27 +4,22 @@ The solver runs in a second thread, and the two take turns: while one runs, the 
 over a point when it finds it, and wait where it is while other methods have their turn.
 """
 
-import os
+import math
 import queue
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache
+from functools import partial
 from typing import TypeVar
 
+from bilevel_dsl.ir import threads
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.methods.contract import Context, Pause, Proposal, Proposals
 
 T = TypeVar("T")
 Emit = Callable[[Proposal], None]
-# Python runs a signal's handler in the main thread only, so that must not sleep for longer than this.
-_WAKE_SECONDS = 0.05
 
-
-@cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """Threads are used again, since native libraries keep state for each one that they have seen."""
-    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="bilevel")
+# Paused work looks this often whether the process is ending.
+_NAP_SECONDS = 0.5
 
 
 def streamed(
@@ -42,20 +37,22 @@ def streamed(
     def emit(proposal: Proposal) -> None:
         if not closed:
             outgoing.put(proposal)
-            resumed.get()
+            while not threads.exiting.is_set():
+                with suppress(queue.Empty):
+                    return resumed.get(timeout=_NAP_SECONDS)
 
     def interrupted() -> bool:
         if context.turn_is_over():
             emit(Pause())
-        return closed or context.deadline.interrupted()
+        return closed or threads.exiting.is_set() or context.deadline.interrupted()
 
     def receive() -> Proposal | None:
         while not (abandon and context.followers.deadline.passed):
             with suppress(queue.Empty):
-                return outgoing.get(timeout=_WAKE_SECONDS)
+                return outgoing.get(timeout=threads.WAKE_SECONDS)
         return Pause()
 
-    future = _threads(os.getpid()).submit(work, emit, Deadline(context.deadline.moment, interrupted))
+    future = threads.started(partial(work, emit, Deadline(context.deadline.moment, interrupted)))
     future.add_done_callback(lambda _: outgoing.put(None))
     try:
         while (proposal := receive()) is not None:
@@ -65,5 +62,6 @@ def streamed(
     finally:
         closed = True
         resumed.put(None)
-        if wait([future], _WAKE_SECONDS if abandon else None).not_done and abandon:
+        patience = threads.WAKE_SECONDS if abandon or threads.exiting.is_set() else math.inf
+        if not threads.finishes(future, patience) and abandon:
             abandon()

@@ -68,9 +68,9 @@ def search_tree(
     cutoff, reported = best.value - slack, -math.inf
 
     def valid(bound: float) -> float:
-        """The search has dropped all above the cutoff unseen."""
-        bound = min(bound, rules.unproved) if rules else bound
-        return min(bound, cutoff) if bound > floor * (1 - _CLEARANCE) else -math.inf
+        """The search has dropped all above the cutoff unseen. A cutoff that falls below the floor drops everything."""
+        bound = min(bound, cutoff, rules.unproved if rules else math.inf)
+        return bound if bound > floor * (1 - _CLEARANCE) else -math.inf
 
     def solve(emit: Emit, deadline: Deadline) -> Solution:
         def progress(_: float, bound: float) -> None:

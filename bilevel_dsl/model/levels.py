@@ -7,10 +7,11 @@ from typing import Any, Self, TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.lin_ops.lin_utils import get_id
 
 from bilevel_dsl.compiler import attributes
 from bilevel_dsl.compiler.one_level import DualKey
-from bilevel_dsl.compiler.walk import describe
+from bilevel_dsl.compiler.walk import describe, post_order
 from bilevel_dsl.errors import ModelError
 
 Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Problem
@@ -41,6 +42,15 @@ class _Level:
         self._objective = objective
         self._stand_ins: dict[DualKey, list[cp.Variable]] = {}
         self._constraints = self._joined(constraints)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """cvxpy numbers its objects from one in each process. Those made from now on must not repeat these ids."""
+        vars(self).update(state)
+        stand_ins = [variable for variables in self._stand_ins.values() for variable in variables]
+        nodes = post_order([self._objective, *self._constraints, *self._variables, *stand_ins], {})
+        highest = max((node.id for node in nodes if isinstance(node, cp.Variable | cp.Parameter)), default=0)
+        while get_id() < highest:
+            pass
 
     def _joined(self, constraints: Any) -> tuple[cp.Constraint, ...]:
         added = enumerate(_listed(constraints, f"The {self._role}'s constraints"), len(self._constraints))

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 import cvxpy as cp
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from bilevel_dsl.compiler.attributes import moving_bounds
 from bilevel_dsl.compiler.walk import post_order
@@ -19,8 +20,11 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
     ]
     levels = list(zip(names, (leader, *followers), strict=True))
     owners: dict[int, str] = {}
+    listed: dict[int, cp.Variable] = {}
     for name, level in levels:
         for variable in level.variables:
+            if listed.setdefault(variable.id, variable) is not variable:
+                raise _clash(variable, listed[variable.id])
             if variable.id in owners:
                 both = f"twice by {name}" if owners[variable.id] == name else f"by {owners[variable.id]} and by {name}"
                 raise ModelError(f"The variable {variable.name()} is listed {both}. Each variable has one owner.")
@@ -28,7 +32,15 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
     duals = {variable.id for follower in followers for parts in follower._stand_ins.values() for variable in parts}
     for name, level in levels:
         bounds = [bound for variable in level.variables for bound, _ in moving_bounds(variable)]
-        for node in post_order([level.objective, *level.constraints, *bounds], {}):
+        nodes = list(post_order([level.objective, *level.constraints, *bounds], {}))
+        if any(isinstance(node, PartialProblem) for node in nodes):
+            raise ModelError(
+                f"partial_optimize, used by {name}, is not supported. List the variables that it optimises among "
+                "those of a level, and give that level its objective and constraints."
+            )
+        for node in nodes:
+            if isinstance(node, cp.Variable) and not _is_copy(node, listed.get(node.id, node)):
+                raise _clash(node, listed[node.id])
             if not isinstance(node, cp.Variable) or (node.id in owners and node.id not in duals):
                 continue
             if node.id not in duals and not complete:
@@ -46,6 +58,18 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
                 v.attributes["integer"] or v.attributes["boolean"] for follower in followers for v in follower.variables
             ):
                 raise ModelError(f"The leader uses the multiplier {node.name()}, but integer followers have none.")
+
+
+def _is_copy(variable: cp.Variable, other: cp.Variable) -> bool:
+    """Levels that were pickled one by one hold copies of the variables that they share."""
+    return variable is other or (variable.name(), variable.shape) == (other.name(), other.shape)
+
+
+def _clash(variable: cp.Variable, other: cp.Variable) -> ModelError:
+    return ModelError(
+        f"The variables {variable.name()} and {other.name()} are two objects with the same cvxpy id, as happens "
+        "after unpickling or copying. Load the pickled model first, and make new variables after that."
+    )
 
 
 def warn_of_hidden_levels(followers: Sequence[Follower]) -> None:

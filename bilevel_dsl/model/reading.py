@@ -9,13 +9,16 @@ from bilevel_dsl.model.linear import to_levels
 from bilevel_dsl.model.problem import Problem
 
 
-def read(path: PathLike, aux: PathLike | None = None, *, pessimistic: bool = False) -> Problem:
+def read(
+    path: PathLike, aux: PathLike | None = None, *, pessimistic: bool = False, encoding: str | None = None
+) -> Problem:
     """Reads an MPS file, gzipped or not, and its AUX file, which by default lies beside it.
 
     The leader's columns become the vector `problem.leader.variables[0]`, and the follower's
     `problem.followers[0].variables[0]`. Each has its columns' names in `entry_names`.
+    `encoding` names the code page of files that are not Unicode.
     """
-    return from_instance(read_instance(path, aux), pessimistic)
+    return from_instance(read_instance(path, aux, encoding=encoding), pessimistic)
 
 
 def from_instance(instance: Instance, pessimistic: bool = False) -> Problem:

@@ -24,9 +24,8 @@ def load_solution(path: Path, problem: Problem) -> None:
     """Sets the variables' values. Every column must be listed, once."""
     variables = [*problem.leader.variables, *problem.followers[0].variables]
     source, values = Source(path), {name: np.nan for variable in variables for name in variable.entry_names}
-    for line in source.lines():
-        fields = line.split()
-        if not fields or (fields[0].startswith("#") and fields[0] not in values):
+    for fields in source.records():
+        if fields[0].startswith("#") and fields[0] not in values:
             continue
         if len(fields) != 2:
             raise source.error("a line of a solution is a column's name and its value.")

@@ -136,6 +136,8 @@ def _termination(run: Run) -> str:
         finished = "the local method finished" + ", and no proof is in reach" * (run.options.method == "auto")
         reason = run.termination or (finished if run.claims.incumbent else "no bilevel feasible point was found")
     doubts = [] if run.claims.is_decided else [*run.claims.bounds.refusals, *run.followers.doubts]
+    if status == Status.UNVERIFIED:
+        doubts = run.followers.doubts or ["the follower's response is not proved optimal"]
     reason += "".join(f"; {doubt}" for doubt in doubts[:1] if doubt != reason)
     return reason + f"; {run.lost_starts} of the starts were lost with their workers" * bool(run.lost_starts)
 

@@ -23,6 +23,7 @@ class LinearModel:
 
     program: Program
     leader_cost: Array
+    leader_constant: float
     cost: Array
     rows: sp.csr_array
     limits: Array
@@ -41,7 +42,12 @@ class LinearModel:
         is_follower = np.arange(program.size) >= form.leader.symbol.size
         low, high = (join(boxes[symbol][side] for symbol in program.symbols) for side in (0, 1))
         matrix = Tape(rows).slopes(program.symbols)
-        return cls(program, leader_cost, cost * is_follower, matrix, -rows.constant, is_follower, (low, high))
+        constant = float(form.leader.objective.constant[0])
+        return cls(program, leader_cost, constant, cost * is_follower, matrix, -rows.constant, is_follower, (low, high))
+
+    def value(self, w: Array) -> float:
+        """The leader's. A vector of x alone gives its own costs."""
+        return float(self.leader_cost[: len(w)] @ w + self.leader_constant)
 
     @cached_property
     def is_linking(self) -> Array:

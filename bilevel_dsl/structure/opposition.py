@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Array, stack
+from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.like_terms import proportion
 from bilevel_dsl.ir.tape import Tape
 
-# Two polynomials that agree at a random point are the same, but for a chance of zero. So many points are tried.
-_POINTS = 3
-# Entries agree if they differ by this share of their size, which is rounding.
-_ROUNDING = 1e-12
+# Slopes that differ by this share at some point are not in proportion, whatever rounding has done.
+_DIFFERENT = 1e-6
 
 
 def opposing_weights(form: StandardForm) -> Array | None:
@@ -20,13 +19,19 @@ def opposing_weights(form: StandardForm) -> Array | None:
         return None
     if not all(np.isfinite(level.tape.total_degrees()[0]) for level in form.levels):
         return None
-    random, weights = np.random.default_rng(0), []
-    points = {level.symbol: random.uniform(0.5, 1.5, (level.symbol.size, _POINTS)) for level in form.levels}
+    weights = []
     for level in form.followers:
-        slopes = Tape(stack([gradient(leader.objective, level.symbol), gradient(level.objective, level.symbol)]))
-        ours, theirs = slopes(points).reshape(2, -1)
-        weight = -(ours @ theirs) / (theirs @ theirs or 1.0)
-        if weight < 0 or (np.abs(ours + weight * theirs) > _ROUNDING * np.abs(ours)).any():
+        weight = None if _is_refuted(form, level) else proportion(-leader.objective, level.objective, [level.symbol])
+        if weight is None or weight < 0:
             return None
         weights.append(weight)
     return np.array(weights)
+
+
+def _is_refuted(form: StandardForm, level: Level) -> bool:
+    """One point can show that the two are not opposed, and spares multiplying them out."""
+    random = np.random.default_rng(0)
+    point = {other.symbol: random.uniform(0.5, 1.5, other.symbol.size) for other in form.levels}
+    ours, theirs = (Tape(gradient(own.objective, level.symbol))(point) for own in (form.leader, level))
+    weight = (ours @ theirs) / (theirs @ theirs or 1.0)
+    return bool(np.abs(ours - weight * theirs).max() > _DIFFERENT * np.abs(ours).max())

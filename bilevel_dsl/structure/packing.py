@@ -54,6 +54,8 @@ class Packing:
         switches, closing = np.zeros(len(items), dtype=int), np.full(len(items), -1)
         switches[caps.indices], closing[caps.indices] = gates.indices, gates.data > 0
         most[caps.indices] = np.minimum(most[caps.indices], np.maximum(at_zero, at_one) / caps.data)
+        if (most < 0).any():
+            return None
         is_whole = program.integer[items]
         most = np.where(is_whole, np.floor(most + _ROUNDING), most)
         return cls(items, -model.cost[items], weights, model.limits[is_shared], most, is_whole, switches, closing)

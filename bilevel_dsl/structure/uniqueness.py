@@ -6,10 +6,10 @@ import scipy.sparse as sp
 from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.ir.expression import Array, Expression, lift
+from bilevel_dsl.ir.expression import Array, Expression
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges
 from bilevel_dsl.ir.program import Program, Variables
-from bilevel_dsl.ir.tape import Layer, Tape, keep_entries, row_any
+from bilevel_dsl.ir.tape import Layer, Tape, keep_entries, row_any, row_max
 
 # A direction is curved if its curvature is this share of the diagonal's, which is well above rounding.
 _CURVED = 1e-9
@@ -25,19 +25,32 @@ def is_provably_unique(level: Level, proof: Proof, seen: Array, boxes: Boxes) ->
 
 
 def least_hessian(level: Level, boxes: Boxes) -> sp.csc_array:
-    """Of the objective's quadratic terms, with each weight that the leader sets at its least."""
+    """A lower bound, for every x, on the Hessian of an objective that is convex term by term.
+
+    A weight that the leader sets is taken at its least. A term in which it sets more than a weight is left out, since
+    its curvature may turn, or cancel.
+    """
     y, tape = level.symbol, Tape(level.objective)
     degrees, columns = tape.column_degrees(tape.mask([y])), column_ranges(tape, boxes)
+    is_mixed = np.zeros(tape.width, dtype=bool)  # Added to another term in y, or multiplied by one, inside an atom.
+    for layer in tape.layers:
+        counts = sum(keep_entries(rows, degrees[rows.indices] > 0).count_nonzero(axis=1) for rows in layer.arguments)
+        for rows in layer.arguments:
+            is_mixed[rows[(counts > 1) & (row_max(rows, degrees[rows.indices]) == 1)].indices] = True
+    is_doubtful = np.zeros(tape.width, dtype=bool)
 
     def rewrite(layer: Layer, arguments: list[Expression]) -> Expression:
-        whole = layer.apply(arguments)
-        if layer.operation == "multiply":
-            for side, box in enumerate(argument_ranges(layer, columns)):
-                weights = np.flatnonzero(~row_any(layer.arguments[side], degrees > 0))
-                whole = whole.with_entries(weights, arguments[1 - side][weights] * np.clip(0.0, *box)[weights])
+        whole, own = layer.apply(arguments), layer.columns
+        is_doubtful[own] = np.any([row_any(rows, is_doubtful) for rows in layer.arguments], axis=0)
+        for side, box in enumerate(argument_ranges(layer, columns) if layer.operation == "multiply" else ()):
+            is_weight = ~row_any(layer.arguments[side], degrees > 0)
+            is_doubtful[own] |= is_weight & (degrees[own] == 1) & is_mixed[own]
+            weights = np.flatnonzero(is_weight)
+            whole = whole.with_entries(weights, arguments[1 - side][weights] * np.clip(0.0, *box)[weights])
         return whole
 
-    quadratic = tape.rebuild({}, rewrite).transform(keep_entries(tape.outputs, degrees[tape.outputs.indices] == 2))
-    quadratic = quadratic if Tape(quadratic).total_degrees()[0] <= 2 else lift(0.0)
-    given = {symbol: np.zeros(symbol.size) for symbol in tape.symbols if symbol is not y}
+    weighted = tape.rebuild({}, rewrite)
+    is_counted = (degrees == 2) & ~is_doubtful
+    quadratic = weighted.transform(keep_entries(tape.outputs, is_counted[tape.outputs.indices]))
+    given = {s: np.clip(1.0, *boxes[s]) for s in tape.symbols if s is not y}
     return Program("the curvature", quadratic, (Variables.of(y),), parameters=given).matrices().hessian

@@ -2,7 +2,7 @@
 
 import math
 
-from bilevel_dsl.ir.conditioning import SCIP_EPSILON, defect
+from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
 
@@ -32,7 +32,9 @@ class Bounds:
     def add(self, value: float, source: Program | None) -> None:
         """`source` is the program that was solved, or None for a bound that follows from the model's structure."""
         is_new = source not in self._standing and source not in self._refused
-        if source and is_new and (flaw := defect(source, self._boxes, SCIP_EPSILON)):
+        is_empty = value == math.inf
+        if source and (is_new or is_empty) and (flaw := defect(source, self._boxes, TREE_EPSILON, is_empty)):
+            self._standing.pop(source, None)
             self._refused[source] = f"no bound can be trusted, since {flaw}"
         if source not in self._refused and not math.isnan(value):
             self._standing[source] = value

@@ -13,6 +13,7 @@ from bilevel_dsl.ir.program import Program
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.bounds import Bounds
 from bilevel_dsl.verification.points import Verification, Verifier
+from bilevel_dsl.verification.rays import is_followed
 
 # The time for a follower's global solve, where the method that found the point asks for no more.
 _PATIENCE = 2.0
@@ -46,6 +47,10 @@ class Incumbent:
         price = min(tolerances.ERROR_PRICE * self.error, tolerances.MOST_ERROR_PRICE)
         return self.value + price * (1 + abs(self.value)) * (self.error > tolerances.EXACT)
 
+    def is_refuted_by(self, bound: float) -> bool:
+        """Whether the point is unproved, and better than any that is bilevel feasible."""
+        return not self.verification.proved and self.value < bound - tolerances.CONTRADICTION * (1 + abs(self.value))
+
     def beats(self, other: "Incumbent | None") -> bool:
         """A proved point beats any that is not."""
         if other is None or self.verification.proved != other.verification.proved:
@@ -72,7 +77,7 @@ class Claims:
 
     @property
     def status(self) -> Status:
-        if self.bounds.best == math.inf:  # An incumbent that survives this was never proved feasible.
+        if self.bounds.best == math.inf:
             return Status.INFEASIBLE
         if self.incumbent is None:
             return Status.UNKNOWN
@@ -96,7 +101,8 @@ class Claims:
     def bound(self) -> float:
         """Where the gap that is asked for is lost in the solver's rounding, so much is taken off."""
         is_blurred = 0 < self._gap_tolerance * self.magnitude < tolerances.RESOLUTION and self.magnitude < 1
-        return min(self.bounds.best, self.value) - tolerances.RESOLUTION * is_blurred
+        best = self.incumbent.value if self.incumbent else math.inf
+        return min(self.bounds.best, best) - tolerances.RESOLUTION * is_blurred
 
     @property
     def gap(self) -> float:
@@ -121,7 +127,7 @@ class Claims:
         if not verification.feasible:
             return False
         new = Incumbent(point, value, verification, self.verifier.error(point, verification))
-        if not new.beats(self.incumbent):
+        if not new.beats(self.incumbent) or new.is_refuted_by(self.bounds.best):
             return False
         self.adopt(new)
         return True
@@ -139,13 +145,16 @@ class Claims:
         form = self._workspace.form
         far = point | {symbol: point[symbol] + _RAY_STEPS * step for symbol, step in ray.items()}
         checks = [self.verifier.verify(form.tighten(where), _PATIENCE) for where in (point, far)]
-        if all(check.feasible and check.proved for check in checks) and form.objective(far) < form.objective(point):
+        is_verified = all(check.feasible and check.proved for check in checks)
+        if is_verified and form.objective(far) < form.objective(point) and is_followed(self._followers, far, ray):
             self.incumbent, self.ray = Incumbent(point, form.objective(point), checks[0]), ray
             self.bounds.discard_above(-math.inf)
 
     def _check_bounds(self) -> None:
         if math.isfinite(self.value):
             self.bounds.discard_above(self.value + tolerances.CONTRADICTION * max(self.magnitude, 1.0))
+        elif self.incumbent and self.incumbent.is_refuted_by(self.bounds.best):
+            self.incumbent = None
 
     def _as_returned(self, point: Point) -> Point:
         """Adding an origin rounds, and what is verified must be what the user gets."""

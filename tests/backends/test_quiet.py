@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyscipopt
 import pytest
-from models import bard, random_linear
+from models import bard
 
 from bilevel_backends._scip_errors import errors_hidden
 from bilevel_backends.clarabel import ClarabelBackend
@@ -18,14 +18,24 @@ from bilevel_dsl.ir.registry import Solver
 
 
 def test_other_threads_keep_their_stderr_and_their_turn(capfd):
-    slow = threading.Thread(target=lambda: random_linear(20, 60, 60, 0)[0].solve(method="global", time_limit=3))
-    slow.start()
-    assert bard()[0].solve().status == "optimal"
-    written = 0
-    while slow.is_alive():
-        written += os.write(2, b".")
-        slow.join(0.02)
-    assert written and capfd.readouterr() == ("", "." * written)
+    """One solve is held inside SCIP while the other runs, so nothing here races."""
+    inside, released, w = threading.Event(), threading.Event(), Symbol.vector("w", 2)
+    program = Program("held", -w.expression[0] * w.expression[1], (Variables.of(w, 0.0, 1.0),))
+
+    def hold(_):
+        inside.set()
+        released.wait()
+
+    held = threading.Thread(target=lambda: Solver(program, "scip").solve(found=hold))
+    held.start()
+    try:
+        assert inside.wait(60)
+        os.write(2, b"heard")
+        assert bard()[0].solve(method="global").status == "optimal"
+    finally:
+        released.set()
+        held.join()
+    assert capfd.readouterr() == ("", "heard")
 
 
 def test_only_our_own_scip_errors_are_hidden(capfd):

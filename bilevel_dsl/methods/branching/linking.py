@@ -71,7 +71,7 @@ class Linking:
         if response is not None and not self._is_better(self._model.cost @ response, w):
             if node.is_integral:
                 emit(Candidate(self._model.program.unpack(w), exact=True))
-                self.unproved = min(self.unproved, float(self._model.leader_cost @ w))
+                self.unproved = min(self.unproved, self._model.value(w))
             return Ruling(prune=node.is_integral)
         if is_fixed:
             return Ruling(prune=True) if response is None else self._no_worse_than(float(self._model.cost @ response))
@@ -127,7 +127,7 @@ class Linking:
             np.append(self._costs, model.cost @ w)[-kept:],
             np.vstack([self._rooms, room])[-kept:],
         )
-        if model.leader_cost @ w < context.best.value and context.verifier.leader_holds(point):
+        if model.value(w) < context.best.value and context.verifier.leader_holds(point):
             emit(Candidate(point, exact=True))
         return w
 

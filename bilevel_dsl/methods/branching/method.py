@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.conditioning import lifted
+from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted
 from bilevel_dsl.methods.branching.linking import Linking
 from bilevel_dsl.methods.branching.min_max import MinMax
 from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step
@@ -28,7 +28,14 @@ def _run(context: Context) -> Proposals[None]:
     assert model is not None
     packing = context.structure.packing
     rules: MinMax | Linking
-    if packing and weights is not None and weights.min() == weights.max() > 0 and model.is_linking.any():
+    is_seen_whole = defect(model.program, context.workspace.analysis.boxes, TREE_EPSILON) is None
+    if (
+        packing
+        and is_seen_whole
+        and weights is not None
+        and weights.min() == weights.max() > 0
+        and model.is_linking.any()
+    ):
         rules = MinMax(context, model, packing, float(weights[0]))
         program = rules.with_dominance()
     else:

@@ -41,9 +41,8 @@ class MinMax:
         # Where all profits are multiples of one step, counting in steps lets SCIP round its bounds up.
         step = common_step(packing.profits[packing.profits > 0]) * packing.is_whole.all()
         self._unit, profit = step or 1.0, Symbol.vector("profit", 1)
-        objective = leader.symbol.expression.dot(model.leader_cost[: self._size]) + profit.expression * (
-            weight * self._unit
-        )
+        own_costs = leader.symbol.expression.dot(model.leader_cost[: self._size]) + model.leader_constant
+        objective = own_costs + profit.expression * (weight * self._unit)
         variables = leader.variables, Variables.of(profit, 0.0, np.inf, step > 0)
         self.program = Program("the interdiction", objective, variables, leader.constraints)
         self.first_branches = join([model.is_linking[: self._size], np.zeros(1, dtype=bool)])
@@ -71,7 +70,7 @@ class MinMax:
         """The best packing with each profit cut by x, its profit, and the leader's value."""
         profits = self._packing.profits * self._packing.openness(x)
         packed = self._best_packing(profits, deadline)
-        value = self._model.leader_cost[: self._size] @ x + self._weight * (profits @ packed)
+        value = self._model.value(x) + self._weight * (profits @ packed)
         if is_whole and value < self._context.best.value - _VIOLATED * (1 + abs(value)):
             emit(Candidate(self._model.program.unpack(join([x, packed])), exact=True))
         return packed, float(profits @ packed), float(value)

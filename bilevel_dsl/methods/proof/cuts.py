@@ -12,8 +12,7 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, common_step, lift, stack
-from bilevel_dsl.ir.intervals import Boxes, column_ranges, ranges, row_ranges
-from bilevel_dsl.ir.operations import needs_nonnegative
+from bilevel_dsl.ir.intervals import Boxes, is_defined, ranges
 from bilevel_dsl.ir.program import Constraints, Pairs, Variables
 from bilevel_dsl.ir.tape import Tape, substitute
 from bilevel_dsl.reformulations.parts import Block
@@ -66,9 +65,12 @@ class Cutter:
         self._cones = stack(block.expression for block in level.cones[:cones])
 
     def cut(self, rule: Expression) -> Cut | None:
-        """The cut for a rule, or None if it cannot be stated for every x."""
+        """The cut for a rule, or None if it cannot be stated for every x.
+
+        SCIP would treat the domain of a term as a constraint, whichever branch of the cut is taken.
+        """
         value, rows, cones = self._under(rule)
-        if cones.varies().any() or not self._is_defined(stack([value, rows])):
+        if cones.varies().any() or not is_defined(stack([value, rows]), self._boxes):
             return None
         return Cut(
             stack(
@@ -82,7 +84,9 @@ class Cutter:
         used = tape.feeding(tape.outputs.indices)
         linking = {symbol: tape.entries(symbol, used) for symbol in self.given}
         value = self._under(lift(response))[0]
-        if any((entries & ~self._integer[s]).any() for s, entries in linking.items()) or not self._is_defined(value):
+        if any((entries & ~self._integer[s]).any() for s, entries in linking.items()) or not is_defined(
+            value, self._boxes
+        ):
             return None
         moves = stack((symbol.expression - point[symbol])[entries] for symbol, entries in linking.items())
         moves = stack([moves, -moves])
@@ -101,14 +105,6 @@ class Cutter:
                 with np.errstate(all="ignore"):
                     rule = rule.with_entries(entries, tight.substitute({level.symbol: rule}))
         return substitute([level.objective, self.rows, self._cones], {level.symbol: rule})
-
-    def _is_defined(self, expression: Expression) -> bool:
-        """SCIP would treat the domain of a term as a constraint, whichever branch of the cut is taken."""
-        tape = Tape(expression)
-        columns = column_ranges(tape, self._boxes)
-        restricted = (layer for layer in tape.layers if needs_nonnegative(layer.operation, layer.exponent))
-        finite = np.isfinite(tape.outputs.data).all()
-        return bool(finite) and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
 
 
 def violated(rows: Expression, integer: dict[Symbol, Array], margin: float = 0.0) -> Expression:

@@ -25,8 +25,6 @@ from bilevel_dsl.structure.workspace import Workspace
 
 # The floor lies this many times the incumbent's size below it, or here while there is no incumbent.
 _DEPTH, _FIRST_FLOOR = 10.0, -1e4
-# A point inside each cone. Its product with a multiplier is positive unless that multiplier is zero.
-_INTERIOR = {"exp": (-1.0, 1.0, 1.0), "pow": (1.0, 1.0, 0.0)}
 
 
 class Master:
@@ -109,7 +107,7 @@ def _fritz_john(level: Level) -> list[Block]:
     """
     weight = Symbol.vector(f"weight of {level.name}", 1)
     _, inequalities, equalities, _ = level.parts(level.degrees > 1)
-    inside = join(np.tile(_INTERIOR.get(b.kind, np.eye(1, b.dimension)[0]), b.count) for b in level.cones)
+    inside = join(block.interior for block in level.cones)  # Its product with any multiplier but zero is positive.
     total = add(
         [
             weight.expression,

@@ -40,14 +40,14 @@ class Rules:
             made = [self._cutter.cut(rule) for rule in rules if rule is not None]
             return [cut for cut in made if cut and cut.separates(point)]
 
-        found = separating(self._yielding(at) or lift(response), self._tracking(at))
+        found = separating(self._yielding(at) or lift(response), self._tracking(at, stack([])))
         found = found or separating(self._interior(point, at, deadline))
         last = None if found else self._cutter.no_good(response, point)
         return [last] if last and last.separates(point) else found
 
     def following(self, at: Point) -> Expression | None:
         """A rule that is the point's response at its x, and that stays feasible for some way around."""
-        return self._yielding(at) or self._tracking(at)
+        return self._yielding(at) or self._tracking(at, self._level.cone_entries)
 
     def _position(self, point: Point) -> Array:
         return join(point[symbol] for symbol in self._cutter.given)
@@ -71,12 +71,13 @@ class Rules:
         flipped = (self._x[switches] - x[switches]) * (1 - 2 * x[switches])
         return y + (flipped * step).scatter(entries, len(y))
 
-    def _tracking(self, at: Point) -> Expression | None:
-        """The continuous entries move with x so that the active affine rows stay active."""
+    def _tracking(self, at: Point, held: Expression) -> Expression | None:
+        """The continuous entries move with x so that the active affine rows, and the `held` ones, keep their values."""
         level = self._level
         active = self._affine & (self._rows(at) > -1e-7)
         free = ~level.variables.integer & (np.arange(level.symbol.size) < level.visible)
-        on_y, on_x = self._on_y[active][:, free], sp.csc_array(self._on_x[active])
+        on_y = sp.vstack([self._on_y[active], Tape(held).slopes([level.symbol])], format="csr")[:, free]
+        on_x = sp.vstack([self._on_x[active], Tape(held).slopes(self._cutter.given)], format="csc")
         moving = np.flatnonzero(np.diff(on_x.indptr))
         if not (on_y.nnz and 0 < len(moving) <= _TRACKED):
             return None

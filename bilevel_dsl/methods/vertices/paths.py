@@ -165,4 +165,4 @@ def highest_prices(paths: list[Path], box: Box, may_fall: Array) -> Array:
     for path in paths:
         np.maximum.at(most, path.prices, path.most)
         may_fall = may_fall & ~(np.bincount(path.slopes.indices, path.slopes.data < 0, len(most)) > 0)
-    return np.where(may_fall, np.minimum(most, box[1]), box[1])
+    return np.where(may_fall & np.isfinite(most), np.minimum(most, box[1]), box[1])

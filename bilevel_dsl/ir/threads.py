@@ -1,0 +1,106 @@
+"""Threads for native solvers. They are used again, since those libraries keep state for each one they have seen.
+
+Unlike those of a `ThreadPoolExecutor`, they are daemons, so one that is paused cannot keep the process from exiting.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextvars
+import math
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+WAKE_SECONDS = 0.05
+"""Python runs a signal's handler in the main thread only, so that must not sleep for longer than this."""
+
+# A solver that is still running when the interpreter goes can abort it, so it gets this long to reach its next poll.
+_EXIT_SECONDS = 5.0
+
+exiting = threading.Event()
+"""Set when the process ends. Whatever runs in these threads should then stop."""
+
+_running: set[Future[Any]] = set()
+
+
+class Threads:
+    """Starts no more than `most` threads in the life of a process, those of its forked parents included."""
+
+    def __init__(self, most: float = math.inf) -> None:
+        self._left = most
+        self._forget()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget)
+
+    def _forget(self) -> None:
+        """A forked child has none of its parent's threads."""
+        self._lock = threading.Lock()
+        self._idle: list[queue.SimpleQueue[Any]] = []
+        _running.clear()
+
+    def submit(self, work: Callable[[], T]) -> Future[T] | None:
+        """None if all threads are busy and no more may be started."""
+        with self._lock:
+            if self._idle:
+                inbox = self._idle.pop()
+            elif self._left > 0:
+                self._left -= 1
+                inbox = queue.SimpleQueue()
+                threading.Thread(target=self._serve, args=(inbox,), name="bilevel", daemon=True).start()
+            else:
+                return None
+        future: Future[T] = Future()
+        _running.add(future)
+        inbox.put((future, contextvars.copy_context(), work))
+        return future
+
+    def _serve(self, inbox: queue.SimpleQueue[Any]) -> None:
+        while True:
+            self._do(inbox, *inbox.get())
+
+    def _do(self, inbox: Any, future: Future[T], context: contextvars.Context, work: Callable[[], T]) -> None:
+        """The thread is idle before its caller wakes, so that one call after another takes one thread."""
+        try:
+            answer = context.run(work)
+        except BaseException as error:
+            self._idle.append(inbox)
+            future.set_exception(error)
+        else:
+            self._idle.append(inbox)
+            future.set_result(answer)
+        _running.discard(future)
+
+
+_ANY = Threads()
+
+
+def started(work: Callable[[], T]) -> Future[T]:
+    """Runs the work in a thread of the common pool."""
+    future = _ANY.submit(work)
+    assert future is not None
+    return future
+
+
+def finishes(future: Future[Any], seconds: float = math.inf) -> bool:
+    """Waits for at most so long, and lets signals through meanwhile."""
+    end = time.monotonic() + seconds
+    while not future.done() and time.monotonic() < end:
+        with suppress(TimeoutError):
+            future.exception(WAKE_SECONDS)
+    return future.done()
+
+
+@atexit.register
+def _stop() -> None:
+    exiting.set()
+    end = time.monotonic() + _EXIT_SECONDS
+    for future in list(_running):
+        finishes(future, end - time.monotonic())
