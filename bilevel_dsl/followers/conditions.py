@@ -19,6 +19,9 @@ _STRICTEST = 1e-2
 _ROUNDING = 1e-12
 # On a range this wide, a cost that a solver takes for zero can be worth more than this.
 _WIDE, _WORTH = 1e3, 1e-7
+# A cost below the first does not show in the gap. A row holds against it if its multiplier is the second share of the
+# variable's terms, and is left if its slack exceeds the third.
+_SMALL_COST, _HOLDING, _LEFT = 1e-6, 0.1, 1e-4
 
 
 class Conditions:
@@ -77,6 +80,24 @@ class Conditions:
             if room[index] > _WIDE and abs(residual[index]) * room[index] > _WORTH:
                 return f"the cost of {self.level.symbol.label(int(index))} is too small beside the others"
         return None
+
+    def pays_unseen(self, point: Point, response: Point, box: Box) -> bool:
+        """Whether the point leaves a row that holds an optimal response against a cost too small for the gap to show.
+
+        Only a variable with a wide range counts, as in `overlooked_cost`. Elsewhere such a cost is a tie.
+        """
+        is_unseen = self._has_small_cost & (box[1] - box[0] > _WIDE)
+        if not is_unseen.any():
+            return False
+        level, at = self.level, point | response
+        normals = abs(Tape(level.g).slopes([level.symbol])[:, is_unseen])
+        shares = normals.multiply(at[level.u][:, None]).multiply(1 / self.imbalance(at)[1][is_unseen]).tocoo()
+        return bool((level.slack(point)[shares.row[shares.data > _HOLDING]] > _LEFT).any())
+
+    @cached_property
+    def _has_small_cost(self) -> Array:
+        costs = np.abs(Tape(self.level.objective).slopes([self.level.symbol]).toarray()[0])
+        return (costs > 0) & (costs < _SMALL_COST) & ~self.has_moving_cost
 
     @cached_property
     def has_moving_cost(self) -> Array:

@@ -51,7 +51,8 @@ class _Reader:
                 seen.add(word)
                 if word == "ENDATA":
                     program = self.program()
-                    if more := next(records, None):
+                    # Some published files end with a stray semicolon.
+                    if more := next((rest for rest in records if any(map(str.isalnum, "".join(rest)))), None):
                         raise source.error(
                             f"{quoted(' '.join(more))} follows ENDATA, and would be lost. Remove it, or move it up."
                         )

@@ -53,7 +53,7 @@ class Nesting:
     @property
     def open_domains(self) -> Expression:
         """Rows <= 0 that keep the third level's logarithms and divisors off zero, where it has no response either."""
-        tape = self.third.tape
+        tape = Tape(stack([self.cost, self.third.inequalities, self.third.equalities]))
         columns = tape.rebuild({})
         poles = [layer for layer in tape.layers if layer.operation == "log" or layer.exponent < 0]
         return _POSITIVE - stack(columns[: layer.start].transform(layer.arguments[0]) for layer in poles)

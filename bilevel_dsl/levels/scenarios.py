@@ -40,7 +40,7 @@ class Scenarios:
         self._sees_x = third.uses(self._x) or bool(Tape(nesting.cost).degrees([self._x])[0])
         # Some attack and some response must exist, and the worst case costs no less than they do.
         self._blocks: list[Block] = [
-            Variables.of(self._worst),
+            Variables.of(self._worst, ranges(nesting.cost, self._boxes)[0]),
             Constraints("worst", nesting.cost - self._worst.expression),
         ]
         for level in (first, second, third):

@@ -74,6 +74,9 @@ class Verifier:
         for index, follower in enumerate(self._followers.solvers, 1):
             response, gap, allowed = self._solve_again(follower, index, point, violations[index], patience)
             feasible &= gap <= allowed
+            if feasible and response.point and not follower.level.variables.integer.any():
+                box = self._followers.workspace.analysis.boxes[follower.level.symbol]
+                feasible = not follower.conditions.pays_unseen(point, response.point, box)
             if self._form.uses_multipliers:
                 feasible &= follower.conditions.error(point) <= tolerances.MULTIPLIERS * self._tolerance
             proved &= response.proved

@@ -21,6 +21,8 @@ def is_followed(followers: Followers, far: Point, ray: Point) -> bool:
     if response is None:
         return False
     for level, solver in zip(form.fixed.followers, followers.solvers, strict=True):
+        if level.variables.integer.any():  # It has no multipliers, and is not proved optimal with so small a cost.
+            continue
         symbols = [other.symbol for other in form.levels]
         step = join(ray.get(symbol, np.zeros(symbol.size)) for symbol in symbols)
         slopes = Tape(level.g).slopes(symbols)

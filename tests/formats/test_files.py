@@ -1,6 +1,7 @@
 import gzip
 import itertools
 import os
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -259,3 +260,21 @@ def test_a_failed_write_leaves_the_old_files(tmp_path, monkeypatch):
     with pytest.raises(bl.FormatError, match="No space left"):
         bl.read(path).write(path)
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"m.mps": MPS, "m.aux": AUX}
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1252", "y\u2026\u20ac"), ("shift_jis", "\u6c34\u529b")])
+def test_names_in_a_code_page(tmp_path, encoding, name):
+    path = saved(tmp_path)
+    path.write_bytes(re.sub(r"\by\b", name, MPS).encode(encoding))
+    with pytest.warns(bl.BilevelWarning, match="encoding="):
+        assert bl.read(path).solve().value == pytest.approx(OPTIMUM)
+    assert bl.read(path, encoding=encoding).followers[0].variables[0].entry_names == (name,)
+    for wrong in ("ascii", "no such"):
+        with pytest.raises(bl.FormatError, match=r"ASCII|not an encoding"):
+            bl.read(path, encoding=wrong)
+
+
+def test_only_comments_may_follow_endata(tmp_path):
+    assert summary(saved(tmp_path, MPS + "\n* the end\n")) == summary(saved(tmp_path))
+    with pytest.raises(bl.FormatError, match="'QUADOBJ' follows ENDATA"):
+        bl.read(saved(tmp_path, MPS + "QUADOBJ\n x x 2\nENDATA\n"))

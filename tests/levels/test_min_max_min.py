@@ -124,3 +124,41 @@ def test_a_defence_whose_attack_was_cut_short_is_proved_later(price, monkeypatch
     monkeypatch.setattr(Attacker, "worst", cut_short)
     result = nested(*supply(price)).solve()
     assert (result.status, result.value) == ("optimal", pytest.approx(enumerated(price)))
+
+
+@pytest.mark.parametrize("kind", ["soc", "exp", "psd", "log"])
+def test_an_attack_may_empty_a_cone_or_a_domain(kind):
+    """Struck, the third level has no response. So the site is guarded, for 5, and then y = 1 costs 1."""
+    guarded, struck, y = cp.Variable(boolean=True), cp.Variable(boolean=True), cp.Variable(bounds=[1, 2])
+    room = 3 - 2.5 * struck
+    row = {
+        "soc": cp.SOC(room, cp.hstack([y, y])),
+        "exp": cp.ExpCone(y, cp.Constant(1.0), room),
+        "psd": cp.bmat([[room, y], [y, room]]) >> 0,
+        "log": y <= 2,
+    }[kind]
+    cost = y - cp.log(1 - struck + (y - 1) * 0) if kind == "log" else y
+    third, second = bl.Follower(y, cp.Minimize(cost), row), bl.Leader(struck, cp.Maximize(cost), struck <= 1 - guarded)
+    try:
+        result = nested(bl.Leader(guarded, cp.Minimize(5 * guarded + cost)), second, third).solve(time_limit=4)
+    except bl.BilevelError:
+        assert kind == "psd"
+        return
+    assert result.bound <= result.value == pytest.approx(6, abs=1e-4), result
+
+
+def test_a_ball_of_attacks_moves_with_the_defence():
+    """The worst outcome is the aim less 2 / sqrt(2) in each entry, and aiming is cheaper than falling short."""
+    aim, outcome, short = cp.Variable(2, bounds=[0, 9]), cp.Variable(2, bounds=[-5, 15]), cp.Variable(nonneg=True)
+    third = bl.Follower(short, cp.Minimize(3 * short), [short + cp.sum(outcome) >= 8])
+    second = bl.Leader(outcome, cp.Maximize(3 * short), [cp.norm(outcome - aim) <= 2])
+    result = nested(bl.Leader(aim, cp.Minimize(cp.sum(aim) + 3 * short)), second, third).solve()
+    assert result.bound <= result.value == pytest.approx(8 + 2 * 2**0.5, rel=1e-4)
+
+
+def test_an_unproved_attack_is_named_and_never_beyond_the_bound(monkeypatch):
+    worst = Attacker.worst
+    monkeypatch.setattr(Attacker, "worst", lambda self, x, enough: replace(worst(self, x), is_proved=False))
+    result = nested(*supply()).solve()
+    assert result.status == "unverified" and "attack is not proved" in result.termination
+    assert result.bound <= min(result.value, enumerated(1.5) + 1e-6)

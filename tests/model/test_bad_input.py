@@ -1,7 +1,10 @@
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.transforms.partial_optimize import partial_optimize
 from models import bard, build, scalars
 
 import bilevel_dsl as bl
@@ -69,3 +72,23 @@ def test_a_bad_model_names_its_culprit(message):
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(bl.OptionError, match=message):
         bard()[0].solve(**options)
+
+
+def test_partial_optimize_is_refused_by_name():
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    inner = partial_optimize(cp.Problem(cp.Minimize((z - y) ** 2), [z <= 1]), opt_vars=[z])
+    with pytest.raises(bl.ModelError, match="partial_optimize, used by the follower"):
+        bl.Problem(bl.Leader(x, cp.Minimize(x)), bl.Follower(y, cp.Minimize(inner - x * y))).solve()
+
+
+def test_a_variable_made_after_unpickling_gets_an_id_of_its_own():
+    """The id stands for one that a process with more variables gave out."""
+    old = cp.Variable(var_id=cp.Variable().id + 50)
+    loaded = pickle.loads(pickle.dumps(bl.Leader(old, cp.Minimize(old))))
+    assert cp.Variable().id > loaded.variables[0].id
+
+
+def test_two_variables_with_one_id_are_refused():
+    x, y = cp.Variable(name="x"), cp.Variable(name="y")
+    with pytest.raises(bl.ModelError, match="same cvxpy id"):
+        bl.Problem(bl.Leader(x, cp.Minimize(cp.Variable(name="fee", var_id=x.id))), bl.Follower(y, cp.Minimize(y)))
