@@ -14,7 +14,7 @@ from bilevel_backends.casadi import CasadiBackend
 from bilevel_backends.highs import HighsBackend
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.methods.descent.reduced import ReducedProblem
+from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
 
 
 def compile_linear(size):

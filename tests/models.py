@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import bilevel_dsl as bl
+from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.solving import plan
 
 
 def scalars(x_bounds=(None, None), y_bounds=(None, None)):
@@ -73,3 +75,13 @@ def assert_proved(result, expected, method=None):
     else:
         assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4, abs=2e-4))
     assert method is None or {step.method for step in result.history} <= {"start", method}
+
+
+def only(monkeypatch, points=(), proofs=()):
+    """Makes these methods the whole plan. A plain generator function becomes a method without obstacles."""
+
+    def method(own):
+        return own if isinstance(own, Method) else Method(own.__name__, own.__name__, lambda _: None, own)
+
+    stages = tuple(plan.Stage(method(own)) for own in points)
+    monkeypatch.setattr(plan, "CLASSES", (plan.ModelClass("Test", points=stages, proofs=tuple(map(method, proofs))),))

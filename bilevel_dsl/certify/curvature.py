@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.ir.expression import Array, Symbol
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, shapes
+from bilevel_dsl.ir.semidefinite import is_semidefinite
 from bilevel_dsl.ir.tape import Tape, keep_entries, row_any, row_max
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.derivatives import Derivatives
 from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, stack
 from bilevel_dsl.ir.intervals import Boxes, column_ranges, row_ranges
+from bilevel_dsl.ir.semidefinite import is_semidefinite
 from bilevel_dsl.ir.tape import Tape
 
 _COLOURS, _DENSE, _ROUNDS, _WORK = 40, 40, 24, 2_000_000

@@ -12,7 +12,7 @@ from typing import Any
 
 from bilevel_dsl.cli.exit_codes import CODES, INTERRUPTED
 from bilevel_dsl.cli.progress import reading_bar
-from bilevel_dsl.errors import BackendError, FormatError
+from bilevel_dsl.errors import BackendError, FormatError, OptionError
 from bilevel_dsl.formats.files import model_files, read_instance
 from bilevel_dsl.ir import registry
 from bilevel_dsl.model.problem import Problem
@@ -48,6 +48,12 @@ def solve(arguments: Namespace) -> int:
 
 def check(arguments: Namespace) -> int:
     problem = _read(arguments)
+    if arguments.explain:
+        if arguments.solution is not None:
+            raise OptionError("--explain describes the model, and takes no --solution. Give one of the two.")
+        report = problem.explain()
+        _print_json({"explanation": str(report)}) if arguments.json else _print(report)
+        return 0
     if arguments.solution is None:
         certificate = problem.certify()
         facts = {"verdict": certificate.verdict, "justifies": sorted(certificate.justifies)}

@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--verbose", action="store_true", help="print the iterations")
     check = on_file("check", "print the certificate, or verify a solution")
     check.add_argument("--solution", type=Path, metavar="IN", help="a file with a column and its value on each line")
+    check.add_argument("--explain", action="store_true", help="print which methods a solve would run, and why")
     reformulate = on_file("compile", "print the single-level reformulation")
     for command in (solve, reformulate):
         command.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")

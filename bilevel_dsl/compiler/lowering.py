@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_dsl.compiler import atoms, attributes
+from bilevel_dsl.compiler import attributes
 from bilevel_dsl.compiler.boxes import implied_boxes
-from bilevel_dsl.compiler.constraint_rules import Dual
 from bilevel_dsl.compiler.exactness import inexact
 from bilevel_dsl.compiler.one_level import Declaration, DualKey, located_duals, lower_one, with_domains
+from bilevel_dsl.compiler.rules import atoms
+from bilevel_dsl.compiler.rules.constraints import Dual
 from bilevel_dsl.compiler.scope import Scope, Tensor
 from bilevel_dsl.compiler.sides import shareable
 from bilevel_dsl.compiler.standard_form import Helper, Level, StandardForm
-from bilevel_dsl.compiler.walk import Walker, flat, numeric, post_order
+from bilevel_dsl.compiler.trees import flat, numeric, post_order
+from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join
 
 

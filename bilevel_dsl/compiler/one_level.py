@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from bilevel_dsl.compiler import attributes
-from bilevel_dsl.compiler.constraint_rules import Dual, Written
+from bilevel_dsl.compiler.rules.constraints import Dual, Written
 from bilevel_dsl.compiler.scope import Scope
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.compiler.walk import Walker

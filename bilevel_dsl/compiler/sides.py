@@ -11,7 +11,8 @@ from typing import Any
 import cvxpy as cp
 
 from bilevel_dsl.compiler.scope import Tensor
-from bilevel_dsl.compiler.walk import Walker, children, post_order
+from bilevel_dsl.compiler.trees import children, post_order
+from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Expression
 from bilevel_dsl.ir.intervals import ranges

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from bilevel_dsl.compiler.oracle import Oracle
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, join, lift, stack
+from bilevel_dsl.ir.printing import column_text
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.tape import Tape, substitute
+from bilevel_dsl.ir.tape import Tape, row_any, substitute
 
 Direction = Literal["rising", "falling", "magnitude", "neither"]
 
@@ -152,6 +153,36 @@ class Level:
     def parts(self, outputs: Array) -> list[Array]:
         """Something with an entry for each of the tape's outputs, split into its four parts."""
         return np.split(outputs, np.cumsum([1, self.inequalities.size, self.equalities.size]))
+
+    @cached_property
+    def sources(self) -> list[tuple[str, int]]:
+        """Where each run of the tape's outputs comes from, and its length."""
+        cones = [(block.name, block.expression.size) for block in self.cones]
+        return [(f"{self.title}'s objective", 1), *self.inequality_names, *self.equality_names, *cones]
+
+    def source(self, output: int) -> str:
+        """Of one of the tape's outputs."""
+        ends = np.cumsum([size for _, size in self.sources])
+        return self.sources[int(np.searchsorted(ends, output, side="right"))][0]
+
+    @property
+    def title(self) -> str:
+        """Its name in a sentence."""
+        return self.name if self.name[-1].isdigit() else f"the {self.name}"
+
+    def culprit(self, outputs: Array, columns: Array) -> str | None:
+        """Names the first of the flagged outputs that holds a flagged column of the tape, and that column."""
+        tape = self.tape
+        for row in np.flatnonzero(outputs & row_any(tape.outputs, columns))[:1]:
+            held = tape.outputs[[row]].indices
+            return f"{self.source(row)} holds {column_text(tape, held[columns[held]][0])}"
+        return None
+
+    def term_above(self, degree: int, rows_only: bool = False, symbols: Sequence[Symbol] | None = None) -> str | None:
+        """Names a term of a higher degree than this, in the given symbols or in all."""
+        tape = self.tape
+        degrees = tape.column_degrees(tape.mask(tape.symbols if symbols is None else symbols))
+        return self.culprit(np.arange(tape.outputs.shape[0]) >= rows_only, degrees > degree)
 
     @cached_property
     def degrees(self) -> Array:

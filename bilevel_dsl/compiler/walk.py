@@ -1,71 +1,15 @@
-"""Turns cvxpy expressions into IR expressions. Nothing here recurses, so a tree may be of any depth."""
+"""Turns cvxpy expressions into IR expressions."""
 
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from bilevel_dsl.compiler import atoms
+from bilevel_dsl.compiler.rules import atoms
 from bilevel_dsl.compiler.scope import Scope, Tensor, check_size
+from bilevel_dsl.compiler.trees import children, describe, evaluate, numeric, post_order
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Expression, Symbol
-
-
-def describe(node: Any) -> str:
-    """A cvxpy object in a few words, for a message."""
-    for count, _ in enumerate(post_order([node], {})):
-        if count > 40:
-            return f"{type(node).__name__}(...)"
-    text = " ".join(str(node).split())
-    return text if len(text) <= 80 else text[:77] + "..."
-
-
-def children(node: Any) -> list[Any]:
-    return [*node.args, node.M] if isinstance(node, cp.huber) else list(getattr(node, "args", ()))
-
-
-def post_order(roots: Iterable[Any], done: dict[int, Any]) -> Iterator[Any]:
-    """Each node whose id is not in `done`, once, after its children."""
-    seen: set[int] = set()
-    pending = [(root, False) for root in reversed(list(roots))]
-    while pending:
-        node, ready = pending.pop()
-        if ready:
-            yield node
-        elif id(node) not in seen and id(node) not in done:
-            seen.add(id(node))
-            pending.append((node, True))
-            pending += [(child, False) for child in reversed(children(node))]
-
-
-def numeric(node: Any, where: str) -> Any:
-    """The value of an expression without variables."""
-    values: dict[int, Any] = {}
-    for inner in post_order([node], values):
-        if isinstance(inner, cp.Parameter) and inner.value is None:
-            raise ModelError(f"The parameter {inner.name()} in {where} has no value. Set its .value first.")
-        values[id(inner)] = _evaluate(inner, [values[id(argument)] for argument in inner.args], where)
-    return values[id(node)]
-
-
-def _evaluate(node: Any, arguments: list[Any], where: str) -> Any:
-    with np.errstate(all="ignore"):
-        value = node.numeric(arguments) if arguments else node.value
-    entries = value.tocoo().data if sp.issparse(value) else np.asarray(value)
-    if np.iscomplexobj(entries):
-        raise ModelError(f"{describe(node)} in {where} is complex. Write the real and imaginary parts separately.")
-    if not np.isfinite(entries).all():
-        raise ModelError(
-            f"{describe(node)} in {where} holds NaN or infinite data. Replace those entries; "
-            "for a limit that does not apply, leave the row out or use the variable's bounds."
-        )
-    return value.astype(float) if sp.issparse(value) else np.asarray(value, dtype=float).reshape(node.shape)
-
-
-def flat(value: Any) -> Array:
-    return np.ravel(value.toarray() if sp.issparse(value) else value, order="F")
+from bilevel_dsl.ir.expression import Expression, Symbol
 
 
 class Walker:
@@ -112,7 +56,7 @@ class Walker:
         exponent = getattr(node, "p", None)
         if isinstance(node, cp.Constant) or (isinstance(node, cp.atoms.atom.Atom) and node.args and not has_variables):
             if all(argument.is_numeric for argument in arguments) and not isinstance(exponent, cp.Parameter):
-                return Tensor(node.shape, _evaluate(node, [argument.content for argument in arguments], where))
+                return Tensor(node.shape, evaluate(node, [argument.content for argument in arguments], where))
             if atom is None or atom.kind != atoms.AFFINE or name == "DivExpression":
                 return self._parameter(node, where)
         if atom is None:

@@ -7,11 +7,11 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.expression import Array, Box, Point, Symbol, join, stack
 from bilevel_dsl.ir.program import Program, Variables
 from bilevel_dsl.reformulations.face import cone_pattern, face_program
-from bilevel_dsl.structure.best_solver import BestSolver
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 ZERO = 1e-7
 """A slack or a multiplier below this vanishes."""

@@ -11,7 +11,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.reformulations.face import ConePattern, cone_pattern, response_equations
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 # In a game, the followers answer in turn for so many sweeps, and Newton's method is tried on every third.
 _SWEEPS, _POLISH_EVERY = 30, 3

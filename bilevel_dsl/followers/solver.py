@@ -15,7 +15,7 @@ from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point, join
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 KKT_ERROR = 1e-8
 """A convex follower's point that meets its KKT conditions to this is optimal."""

@@ -17,7 +17,7 @@ from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.reformulations.face import cone_pattern, face_program
 from bilevel_dsl.reformulations.parts import high_point
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 
 class Ties:

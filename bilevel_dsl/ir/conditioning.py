@@ -25,6 +25,8 @@ _UNNOTICED = 1e-6
 # A row is multiplied until its smallest coefficient is this, while its largest stays below the inverse.
 _VISIBLE = 1e-6
 
+_REMEDY = "drop it, or change units"
+
 
 def opened(program: Program) -> Program:
     """A relaxation without the far bounds and rows. Where such a row is one side of a pair, it is brought nearer.
@@ -108,11 +110,11 @@ def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = Fals
             column, row = rows.indices[position], np.searchsorted(rows.indptr, position, side="right") - 1
             term = f"the coefficient of {column_text(tape, column)}" if column else "the constant"
             where = _row_name(program, int(row)) if rows is tape.outputs else "an atom's argument"
-            return f"{term} in {where} is too {'small' if lost[position] else 'large'} beside the others"
+            return f"{term} in {where} is too {'small' if lost[position] else 'large'} beside the others; {_REMEDY}"
     for block in program.variables:
         sides = np.abs([block.lower, block.upper])
         for index in np.flatnonzero(((sides >= HUGE) & np.isfinite(sides)).any(axis=0))[:1]:
-            return f"a bound of {block.symbol.label(index)} is too large beside the other numbers"
+            return f"a bound of {block.symbol.label(index)} is too large beside the other numbers; {_REMEDY}"
     return overflow(program, boxes, is_empty)
 
 

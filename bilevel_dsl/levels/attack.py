@@ -15,10 +15,10 @@ from bilevel_dsl.ir.tape import substitute
 from bilevel_dsl.levels.nesting import Nesting
 from bilevel_dsl.levels.session import Session
 from bilevel_dsl.solving.solve import Answer
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Claims, Status
 from bilevel_dsl.verification.points import Verification
+from bilevel_dsl.workspace import Workspace
 
 # An attack that already refutes the master's value is improved for this long before the round ends.
 _GRACE_SECONDS = 1.0

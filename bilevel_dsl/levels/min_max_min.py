@@ -15,13 +15,15 @@ from bilevel_dsl.levels.attack import Attack, Attacker
 from bilevel_dsl.levels.nesting import Nesting, check_nesting
 from bilevel_dsl.levels.scenarios import Scenarios
 from bilevel_dsl.levels.session import Session
-from bilevel_dsl.methods.tree import TOLERANCE, is_bounded_below
+from bilevel_dsl.methods.proofs.tree import TOLERANCE, is_bounded_below
+from bilevel_dsl.solving.explanation import Section, methods
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.bounds import Bounds
 from bilevel_dsl.verification.claims import Incumbent
 from bilevel_dsl.verification.constraints import ConstraintCheck
 from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, verify_values
+from bilevel_dsl.workspace import Workspace
 
 # After this share of the time, attacks are searched to the end until some defence is proved.
 _PROVE_AFTER = 0.5
@@ -144,3 +146,12 @@ def certificate(form: StandardForm) -> Certificate:
     """Of the third level, for every defence and every attack."""
     check_nesting(form.fixed)
     return certify(form, analyse(form), slice(1, None))
+
+
+def explain(workspace: Workspace) -> tuple[str, list[Section]]:
+    nesting = Nesting.of(workspace)
+    middle = nesting.first.variables.nearest(workspace.form.origin()[nesting.first.symbol])
+    attack = Workspace.prepare(nesting.attack(middle), None)
+    rounds = ["a master problem picks a defence against the attacks so far", "a bilevel problem finds the next attack"]
+    sections = methods(attack.structure, " of the attack, at the least defence")[1]
+    return "A min-max-min problem, solved by column-and-constraint generation", [("Each round", rounds), *sections]

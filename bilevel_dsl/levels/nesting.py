@@ -13,7 +13,7 @@ from bilevel_dsl.ir.expression import Array, Expression, Operand, Symbol, join, 
 from bilevel_dsl.ir.like_terms import collected, proportion
 from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.ir.tape import Tape, substitute
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 SUPPORTED = (
     "Three levels are supported as min-max-min: Problem(first, Problem(second, third)), where second and third "

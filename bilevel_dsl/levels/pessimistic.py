@@ -16,14 +16,15 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.levels.session import Session
 from bilevel_dsl.levels.worst_case import check_supported, worst_case
-from bilevel_dsl.methods.tree import is_bounded_below
+from bilevel_dsl.methods.proofs.tree import is_bounded_below
 from bilevel_dsl.reformulations.parts import bounded, high_point
+from bilevel_dsl.solving.explanation import Section, methods
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.structure.record import Kind
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Incumbent, Status
 from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, Verifier
+from bilevel_dsl.workspace import Workspace
 
 # The optimistic problem, which gives a first point and a bound, gets this share of the time, and the reduction that.
 _OPTIMISTIC_SHARE, _REDUCED_SHARE = 0.3, 0.9
@@ -107,7 +108,7 @@ def solve(session: Session, given: Point) -> Answer:
         session.termination = optimistic.result.termination * (optimistic.result.status == Status.INFEASIBLE)
         if optimistic.point:
             _try_around(session, worst, scaled.convert(optimistic.point)[x])
-        if _needs_enumeration(workspace, worst):
+        if _needs_enumeration(workspace, worst.reduced):
             _enumerate(session, worst)
         elif not session.is_finished:
             start = worst.reduction.lifted(session.best.point) if session.best else {}
@@ -147,9 +148,9 @@ def _nudged(session: Session, x: Array) -> Iterator[Array]:
         yield x + length * direction * is_free
 
 
-def _needs_enumeration(workspace: Workspace, worst: WorstResponses) -> bool:
+def _needs_enumeration(workspace: Workspace, reduction: Workspace) -> bool:
     """Whether the reduction is out of the exact methods' reach, while the leader has only so many choices."""
-    structure, reduced = workspace.structure, worst.reduced.structure
+    structure, reduced = workspace.structure, reduction.structure
     if Kind.INTEGER in structure.kinds:
         linear = reduced.linear
         is_exact = linear is not None and bool(linear.program.integer[linear.is_linking].all())
@@ -196,3 +197,14 @@ def _enumerate(session: Session, worst: WorstResponses) -> None:
         if not session.clock.limited and session.clock.elapsed > 2 * PROOF_SECONDS:
             session.termination = "the proof ran out of time; time_limit can give it more"
             return
+
+
+def explain(workspace: Workspace) -> tuple[str, list[Section]]:
+    check_supported(workspace.structure)
+    reduced = Workspace.prepare(worst_case(workspace.structure).form, None)
+    sections = methods(workspace.structure, " first, for the optimist's bound")[1]
+    if _needs_enumeration(workspace, reduced):
+        sections.append(("Will run then", ["an enumeration of the leader's integers, with the worst response at each"]))
+    else:
+        sections += methods(reduced.structure, " then, with followers who seek the worst tie")[1]
+    return "A pessimistic problem, solved as two optimistic ones", sections

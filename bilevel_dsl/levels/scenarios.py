@@ -18,11 +18,11 @@ from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Layer, Tape, substitute
 from bilevel_dsl.levels.attack import Attack
 from bilevel_dsl.levels.nesting import Nesting
-from bilevel_dsl.methods.proof.cuts import Cut, violated
-from bilevel_dsl.methods.proof.rules import Rules
+from bilevel_dsl.methods.proofs.spatial.cuts import Cut, violated
+from bilevel_dsl.methods.proofs.spatial.rules import Rules
 from bilevel_dsl.reformulations.parts import Block, assemble
 from bilevel_dsl.reformulations.products import linearised
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 # An attack lapses once it breaks a row by this, which is well beyond what the solver takes for zero.
 _LAPSED = 1e-5

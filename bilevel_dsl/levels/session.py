@@ -5,14 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration, watcher
-from bilevel_dsl.solving.options import Options
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.solve import Answer, solve
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Incumbent, Status, magnitude
+from bilevel_dsl.workspace import Workspace
 
 
 @dataclass

@@ -1,7 +1,9 @@
 """What a method is: a generator of proposals. It sets no status, prints nothing, and knows no other method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -11,10 +13,11 @@ from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.methods.options import Options
 from bilevel_dsl.structure.record import Structure
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification.claims import Incumbent
 from bilevel_dsl.verification.points import Verifier
+from bilevel_dsl.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Context:
     followers: Followers
     verifier: Verifier
     best: Standing
-    options: Any
+    options: Options
     start: Point
     deadline: Deadline
     turn_is_over: Callable[[], bool]
@@ -116,14 +119,24 @@ class Context:
 class Method:
     """`obstacle` says why the method does not suit a model, or returns None. `run` may return why it ended.
 
+    `name` is the method's own. Several may share a `family`, which is what the history's field `method` shows.
     With `restarts`, `run` makes one start of many. With `endless`, a start uses all the time that it is given.
     """
 
     name: str
+    family: str
     obstacle: Callable[[Structure], str | None]
     run: Callable[[Context], Proposals[str | None]]
     restarts: bool = False
     endless: bool = False
+
+    def unless(self, obstacle: Callable[[Structure], str | None]) -> Method:
+        """The same method, left out for one more reason."""
+        return replace(self, obstacle=lambda structure: self.obstacle(structure) or obstacle(structure))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker only runs it."""
+        return {**vars(self), "obstacle": None}
 
 
 def needs_vector_cones(structure: Structure) -> str | None:

@@ -11,7 +11,7 @@ from cvxpy.lin_ops.lin_utils import get_id
 
 from bilevel_dsl.compiler import attributes
 from bilevel_dsl.compiler.one_level import DualKey
-from bilevel_dsl.compiler.walk import describe, post_order
+from bilevel_dsl.compiler.trees import describe, post_order
 from bilevel_dsl.errors import ModelError
 
 Objective: TypeAlias = cp.Minimize | cp.Maximize | cp.Problem

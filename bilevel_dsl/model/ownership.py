@@ -7,7 +7,7 @@ import cvxpy as cp
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from bilevel_dsl.compiler.attributes import moving_bounds
-from bilevel_dsl.compiler.walk import post_order
+from bilevel_dsl.compiler.trees import post_order
 from bilevel_dsl.errors import BilevelWarning, ModelError
 from bilevel_dsl.model.levels import Follower, Leader
 

@@ -16,18 +16,20 @@ from bilevel_dsl.ir.program import Program
 from bilevel_dsl.levels import min_max_min, pessimistic
 from bilevel_dsl.levels.nesting import SUPPORTED
 from bilevel_dsl.levels.session import Session
+from bilevel_dsl.methods.options import Options, choose
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
 from bilevel_dsl.model.values import Values
+from bilevel_dsl.solving import explanation
 from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.explanation import Explanation
 from bilevel_dsl.solving.history import History
-from bilevel_dsl.solving.options import Options, choose
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification.points import Verification, verify_values
+from bilevel_dsl.workspace import Workspace
 
 
 class Problem:
@@ -89,6 +91,20 @@ class Problem:
             return min_max_min.certificate(form)
         self._certificate = self._certificate or certify(form, self._analysed(form))
         return self._certificate
+
+    def explain(self) -> Explanation:
+        """What kind of model this is, which methods `solve()` will run, and what keeps each other one out."""
+        workspace = self._prepared()[0]
+        if self._is_nested:
+            title, sections = min_max_min.explain(workspace)
+        elif self._has_ties(workspace):
+            title, sections = pessimistic.explain(workspace)
+        else:
+            name, sections = explanation.methods(workspace.structure)
+            title = f"A bilevel problem of the class {name}"
+            if self._pessimistic:
+                title += "; the response is provably unique, so pessimism changes nothing"
+        return Explanation(title, (("Size", explanation.sizes(self._form(), not self._is_nested)), *sections))
 
     def compile(self, reformulation: str = "wdp", *, confine: bool = True) -> Program:
         """The single-level program: "wdp", "mpec" or "mdp".

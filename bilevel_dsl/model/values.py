@@ -7,7 +7,7 @@ import numpy as np
 
 from bilevel_dsl.compiler.attributes import spans
 from bilevel_dsl.compiler.lowering import Lowered
-from bilevel_dsl.compiler.walk import flat
+from bilevel_dsl.compiler.trees import flat
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Point, Symbol
 from bilevel_dsl.model.levels import Follower, Leader

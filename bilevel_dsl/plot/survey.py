@@ -8,12 +8,12 @@ from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.followers.solver import FollowerSolver
 from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, lift
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.reformulations.parts import continuous, high_point
-from bilevel_dsl.structure.best_solver import BestSolver
-from bilevel_dsl.structure.workspace import Workspace
+from bilevel_dsl.workspace import Workspace
 
 _PIXELS, _RESPONSES = 400, 160
 Span = tuple[float, float]

@@ -23,6 +23,8 @@ class Iteration:
     best: float | None = None
     bound: float | None = None
     note: str = ""
+    algorithm: str = ""
+    """The method's own name in the manual's table of classes. Several share one value of `method`."""
 
 
 watcher: ContextVar[Callable[[Iteration], None] | None] = ContextVar("watcher", default=None)
@@ -30,9 +32,7 @@ watcher: ContextVar[Callable[[Iteration], None] | None] = ContextVar("watcher", 
 
 
 class History:
-    def __init__(
-        self,
-    ) -> None:
+    def __init__(self) -> None:
         self.steps: list[Iteration] = []
 
     @property
@@ -42,7 +42,7 @@ class History:
 
     def add(self, step: Iteration, best: float | None, bound: float | None, is_kept: bool = True) -> None:
         """A step that is not kept is only shown, so that the record does not depend on the machine's speed."""
-        step = replace(step, best=best, bound=bound)
+        step = replace(step, best=best, bound=bound, algorithm=step.algorithm or step.method)
         if watch := watcher.get():
             watch(step)
         if is_kept:

@@ -31,7 +31,7 @@ def _remote(payload: bytes, number: int, seconds: float, end: float) -> Report:
     run = Run(workspace, options, Clock(max(min(seconds, end - time.time()), 0.0)), start, History())
     with closing(method.run(replace(run.context, number=number))) as proposals:
         for proposal in proposals:
-            run.take(proposal, method.name, number)
+            run.take(proposal, method, number)
             if run.is_finished:
                 break
     best, ray, symbols = run.claims.incumbent, run.claims.ray, workspace.form.origin()

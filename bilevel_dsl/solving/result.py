@@ -17,9 +17,9 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.reformulations import mpec
 from bilevel_dsl.reformulations.parts import continuous
 from bilevel_dsl.solving.history import Iteration
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import Verification
+from bilevel_dsl.workspace import Workspace
 
 _REPORTED_SIZE, _LISTED = 300, 8
 # An entry below this share of its array's largest is a solver's rounding.

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
-from bilevel_dsl.methods.contract import Bound, Candidate, Context, Proposal, Ray, Step
+from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposal, Ray, Step
+from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration
-from bilevel_dsl.solving.options import Options
 from bilevel_dsl.solving.repair import repair
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification.claims import Claims
+from bilevel_dsl.workspace import Workspace
 
 # A rising bound gets a row of the history no more often than this.
 _BOUND_SECONDS = 1.0
@@ -38,29 +39,32 @@ class Run:
         is_enough = self.enough is not None and self.enough(self.workspace.scaled.value(self.claims.value))
         return self.clock.searching.passed or self.claims.is_decided or is_enough
 
-    def take(self, proposal: Proposal, method: str, start: int | None) -> str | None:
+    def take(self, proposal: Proposal, method: Method, start: int | None) -> str | None:
         """Returns why the method should stop, if its bounds do not count."""
         claims = self.claims
+
+        def step(**fields: Any) -> Iteration:
+            return Iteration(self.clock.elapsed, method.family, algorithm=method.name, **fields)
+
         match proposal:
             case Candidate():
                 is_first = claims.incumbent is None
                 has_improved = repair(proposal, self.followers, claims)
                 if has_improved and proposal.logged and claims.incumbent:
-                    value = self.workspace.scaled.value(claims.incumbent.value)
-                    self.log(Iteration(self.clock.elapsed, method, start, value=value))
+                    self.log(step(start=start, value=self.workspace.scaled.value(claims.incumbent.value)))
                 elif has_improved and is_first and self.clock.elapsed > _BOUND_SECONDS:
-                    self.log(Iteration(self.clock.elapsed, method, start, note="first point"), is_kept=False)
+                    self.log(step(start=start, note="first point"), is_kept=False)
             case Bound():
                 claims.add_bound(proposal.value, proposal.source)
                 self.termination = proposal.reason or self.termination
                 if claims.is_decided or self.clock.elapsed > self.history.seconds + _BOUND_SECONDS:
-                    self.log(Iteration(self.clock.elapsed, method, note="infeasible" if proposal.reason else "bound"))
+                    self.log(step(note="infeasible" if proposal.reason else "bound"))
                 return claims.bounds.refusal(proposal.source)
             case Ray():
                 claims.add_ray(proposal.point, proposal.direction)
             case Step():
                 measured = {} if proposal.iterate is None else self._measure(proposal.iterate)
-                self.log(Iteration(self.clock.elapsed, method, start, proposal.t, note=proposal.note, **measured))
+                self.log(step(start=start, t=proposal.t, note=proposal.note, **measured))
         return None
 
     def log(self, step: Iteration, is_kept: bool = True) -> None:

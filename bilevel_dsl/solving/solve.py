@@ -12,18 +12,19 @@ from bilevel_dsl.errors import BilevelWarning
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import default_nlp
 from bilevel_dsl.methods.contract import Candidate
-from bilevel_dsl.solving import plan
+from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
-from bilevel_dsl.solving.history import History
-from bilevel_dsl.solving.options import Options
+from bilevel_dsl.solving.history import History, Iteration
+from bilevel_dsl.solving.plan import plan
 from bilevel_dsl.solving.repair import repair
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.run import Run
+from bilevel_dsl.solving.termination import termination
 from bilevel_dsl.solving.turns import take_turns
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import PROOF_SECONDS
+from bilevel_dsl.workspace import Workspace
 
 # So many times, an incumbent that fails its last proof is replaced by the better response that the proof found.
 _LAST_PROOFS = 3
@@ -43,15 +44,15 @@ def solve(
 ) -> Answer:
     """It ends early at a verified value of which `enough` holds."""
     workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
-    stages = plan.stages(options.method, workspace.structure)
+    chosen = plan(options.method, workspace.structure)
     options = _justified(workspace, options, warn=not clock.is_part)
     run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History())
     run.enough = enough
     with clock.catching_interrupts():
-        take_turns(run, stages)
+        take_turns(run, chosen)
         if rescaled := _rescaled(run):
             run = rescaled
-            take_turns(run, plan.stages(options.method, run.workspace.structure))
+            take_turns(run, plan(options.method, run.workspace.structure))
         _last_proof(run)
     point, has_multipliers = _with_multipliers(run)
     scaled, ray = run.workspace.scaled, run.claims.ray
@@ -89,8 +90,10 @@ def _rescaled(run: Run) -> Run | None:
         return None
     start = workspace.scaled.convert(values)
     again = Run(workspace, run.options, run.clock, start, run.history)
-    again.take(Candidate(start, exact=True), "rescaling", None)
-    return again if again.claims.incumbent else None
+    if not repair(Candidate(start, exact=True), again.followers, again.claims):
+        return None
+    again.log(Iteration(run.clock.elapsed, "rescaling", value=workspace.scaled.value(again.claims.value)))
+    return again
 
 
 def _last_proof(run: Run) -> None:
@@ -126,22 +129,6 @@ def _with_multipliers(run: Run) -> tuple[Point | None, bool]:
     return point, valid
 
 
-def _termination(run: Run) -> str:
-    status = run.claims.status
-    if status in (Status.OPTIMAL, Status.UNBOUNDED):
-        reason = "proved optimal" if status == Status.OPTIMAL else "the objective improves without end along the ray"
-    elif status != Status.INFEASIBLE and run.clock.searching.passed:
-        reason = "interrupted" if run.clock.interrupted else "time limit reached"
-    else:
-        finished = "the local method finished" + ", and no proof is in reach" * (run.options.method == "auto")
-        reason = run.termination or (finished if run.claims.incumbent else "no bilevel feasible point was found")
-    doubts = [] if run.claims.is_decided else [*run.claims.bounds.refusals, *run.followers.doubts]
-    if status == Status.UNVERIFIED:
-        doubts = run.followers.doubts or ["the follower's response is not proved optimal"]
-    reason += "".join(f"; {doubt}" for doubt in doubts[:1] if doubt != reason)
-    return reason + f"; {run.lost_starts} of the starts were lost with their workers" * bool(run.lost_starts)
-
-
 def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
     claims, scaled = run.claims, run.workspace.scaled
     best = claims.incumbent if point else None
@@ -152,7 +139,7 @@ def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
         gap=claims.gap,
         verification=best.verification if best else None,
         history=tuple(run.history.steps),
-        termination=_termination(run),
+        termination=termination(run),
         seconds=run.clock.elapsed,
         ray=scaled.form.named(ray) if ray else None,
         _workspace=run.workspace.emptied(),

@@ -2,9 +2,10 @@
 
 import math
 from contextlib import ExitStack, closing
+from itertools import chain, islice
 
-from bilevel_dsl.methods.contract import Pause
-from bilevel_dsl.solving.plan import Stage
+from bilevel_dsl.methods.contract import Method, Pause
+from bilevel_dsl.solving.plan import ModelClass, Stage
 from bilevel_dsl.solving.run import Run
 from bilevel_dsl.solving.starts import proposals
 from bilevel_dsl.verification.points import PROOF_SECONDS
@@ -13,6 +14,8 @@ from bilevel_dsl.verification.points import PROOF_SECONDS
 _TURN_SECONDS, _TURN_GROWTH = 0.2, 0.05
 # After a gain, a stage's next turn is this many times longer. After none, it is half the last, down to this part.
 _REWARD, _LEAST = 2.0, 0.25
+# A proof shows no gain during its presolve, where it would starve beside a search that keeps gaining a little.
+_LEAST_OF_A_PROOF = 0.5
 # A gain is a point that is better by this share of the value,
 _BETTER_POINT = 1e-4
 # or a bound that rises at such a pace that it would close the gap in this many times the time that is left.
@@ -23,29 +26,37 @@ _STALL_SHARE, _STALL_SECONDS = 0.5, 5.0
 _MOST_SECONDS = 30.0
 # The same two, for the trial within which a proof must show a finite bound.
 _TRIAL_SHARE, _TRIAL_SECONDS = 0.2, 3.0
-_STALLED = "all methods have stalled"
+_STALLED = "all methods have stalled; a longer time_limit, more starts or another seed may find more"
+_OUT_OF_TIME = "the proof ran out of time; time_limit can give it more"
+_NO_BOUND = "the {} proof found no bound; bound the variables, raise time_limit, or see problem.explain()"
 
 
 class _Player:
     """A stage, its generator, and how it has used its time."""
 
-    def __init__(self, run: Run, stage: Stage) -> None:
+    def __init__(self, run: Run, stage: Stage, proves: bool = False, is_last_resort: bool = False) -> None:
         self._run, self.stage, self.proposals = run, stage, proposals(run, stage)
+        self.proves, self._is_last_resort = proves, is_last_resort
         self.seconds = self._idle = 0.0
         self._boost, self._value = 1.0, math.inf  # The value is that of the last gain.
 
     def take_turn(self) -> str | None:
         """Returns why the stage has ended, if it has."""
         run, began = self._run, self._run.clock.elapsed
-        if self.stage.is_last_resort and not self.stage.proves and run.claims.incumbent:
+        if self._is_last_resort and run.claims.incumbent:
             return ""
         length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * self._boost
         run.clock.turn_ends = began + min(length, self._allowance() - self.seconds)
-        before = run.claims.incumbent.value if run.claims.incumbent else math.inf, run.claims.bound
-        ended, seconds = self._play(), run.clock.elapsed - began
-        has_gained = self._has_gained(*before, seconds)
-        self._boost = _REWARD if has_gained or self.stage.is_steady else max(self._boost / 2, _LEAST)
-        self.seconds, self._idle = self.seconds + seconds, 0.0 if has_gained else self._idle + seconds
+        value_before = run.claims.incumbent.value if run.claims.incumbent else math.inf
+        bound_before = run.claims.bound
+        ended = self._play()
+        seconds = run.clock.elapsed - began
+        self.seconds += seconds
+        if self._has_gained(value_before, bound_before, seconds):
+            self._boost, self._idle = _REWARD, 0.0
+        else:
+            self._boost = max(self._boost / 2, _LEAST_OF_A_PROOF if self.proves else _LEAST)
+            self._idle += seconds
         return ended if ended is not None else self._stall()
 
     def _play(self) -> str | None:
@@ -55,7 +66,7 @@ class _Player:
                 start, proposal = next(self.proposals)
             except StopIteration as end:
                 return end.value or ""
-            if refusal := run.take(proposal, self.stage.method.name, start):
+            if refusal := run.take(proposal, self.stage.method, start):
                 return refusal
             if isinstance(proposal, Pause) or run.clock.turn_is_over():
                 break
@@ -76,44 +87,51 @@ class _Player:
         """A method that the user named runs to its own end."""
         if self._run.clock.limited or self._run.options.method != "auto":
             return math.inf
-        return PROOF_SECONDS if self.stage.proves else _MOST_SECONDS
+        return PROOF_SECONDS if self.proves else _MOST_SECONDS
 
     def _stall(self) -> str | None:
         run, clock = self._run, self._run.clock
         if self.seconds >= self._allowance():
-            return "the proof ran out of time; time_limit can give it more" if self.stage.proves else _STALLED
+            return _OUT_OF_TIME if self.proves else _STALLED
         if run.options.method != "auto" or run.claims.value == math.inf:
             return None
-        if not self.stage.proves:
-            return _STALLED if self._idle > (_STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS) else None
+        if not self.proves:
+            patience = _STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS
+            return _STALLED if self._idle > patience else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
-        is_on_trial = self.stage.is_last_resort or not self.stage.is_steady
-        if is_on_trial and run.claims.bound == -math.inf and self.seconds > trial:
-            return f"{_STALLED}, and the proof found no bound in its trial"
+        if run.claims.bound == -math.inf and self.seconds > trial:
+            return _NO_BOUND.format(self.stage.method.name)
         return None
 
 
-def take_turns(run: Run, stages: list[Stage]) -> None:
+def take_turns(run: Run, plan: ModelClass) -> None:
+    def suits(method: Method) -> bool:
+        return method.obstacle(run.workspace.structure) is None
+
+    provers = (_Player(run, Stage(method, plan.proof_share), proves=True) for method in plan.proofs if suits(method))
+    waiting = chain(
+        (_Player(run, stage) for stage in plan.points if suits(stage.method)),
+        (_Player(run, stage, is_last_resort=True) for stage in plan.last_resort if suits(stage.method)),
+        islice(provers, 1),
+    )
+    players: list[_Player] = []
     with ExitStack() as cleanup:
-        players = [_Player(run, stage) for stage in stages]
-        for player in players:
-            cleanup.enter_context(closing(player.proposals))
-        while players and not run.is_finished:
-            player = players.pop(0)
-            provers = [other for other in players if other.stage.proves and not other.stage.is_last_resort]
-            is_waiting = player.stage.proves and player.stage.is_last_resort and provers
-            if is_waiting:
-                player.seconds = max(player.seconds, *(other.seconds for other in provers))  # Proofs share their time.
-            ended = None if is_waiting else player.take_turn()
+        # Each is asked for its obstacle only before its first turn, so that the first point waits for no analysis.
+        while not run.is_finished and (player := next(waiting, None) or (players.pop(0) if players else None)):
+            if not player.seconds:
+                cleanup.enter_context(closing(player.proposals))
+            ended = player.take_turn()
             if ended is None:
                 players.append(player)
                 continue
             player.proposals.close()
             if ended and not (ended == _STALLED and run.termination):  # Why the proof ended says more.
                 run.termination = ended
-            if (
-                player.stage.proves
-                and run.claims.incumbent
-                and run.workspace.is_out_of_scale(run.claims.incumbent.point)
-            ):
+            if not player.proves or run.is_finished:
+                continue
+            if run.claims.incumbent and run.workspace.is_out_of_scale(run.claims.incumbent.point):
                 return  # The time is better spent in a scale that fits.
+            if ended != _OUT_OF_TIME and (successor := next(provers, None)):
+                successor.seconds = player.seconds  # Proofs share their time.
+                cleanup.enter_context(closing(successor.proposals))
+                players.append(successor)

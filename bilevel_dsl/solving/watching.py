@@ -97,7 +97,7 @@ def _width(form: str) -> int:
 def _heading() -> str:
     return " ".join(
         [
-            f"{'seconds':>8} {'method':<10}",
+            f"{'seconds':>8} {'method':<15}",
             *(name.replace("_", " ").rjust(_width(form)) for name, form in _COLUMNS.items()),
         ]
     )
@@ -108,4 +108,4 @@ def _line(step: Iteration) -> str:
         "".rjust(_width(form)) if (value := getattr(step, name)) is None or math.isnan(value) else format(value, form)
         for name, form in _COLUMNS.items()
     ]
-    return " ".join([f"{step.seconds:8.2f} {step.method:<10}", *cells, "", step.note]).rstrip()
+    return " ".join([f"{step.seconds:8.2f} {step.algorithm:<15}", *cells, "", step.note]).rstrip()

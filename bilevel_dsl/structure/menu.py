@@ -39,18 +39,15 @@ def bilinear_terms(form: StandardForm) -> Quadratic | None:
     return None if terms is None or ((terms.left >= size) | (terms.right < size)).any() else terms
 
 
-def list_menu(form: StandardForm, kinds: Sequence[Choice | Flow | None]) -> Menu | None:
-    """None unless every follower has a list, and the leader's constraints leave the responses alone."""
-    x, responses = form.leader.symbol, [level.symbol for level in form.followers]
-    if not all(kinds) or form.is_game or form.uses_multipliers or form.leader.tape.degrees(responses)[1:].any():
-        return None
-    terms = bilinear_terms(form)
+def list_menu(form: StandardForm, kinds: Sequence[Choice | Flow]) -> Menu | None:
+    """For independent followers, whom the leader's constraints leave alone. None unless each has a list."""
+    x, terms = form.leader.symbol, bilinear_terms(form)
     if terms is None:
         return None
     groups, vertices, slopes, costs = [np.full(1, -1)], [], [], []
     for kind in kinds:
-        options = kind and _options(kind)
-        if not kind or not options:
+        options = _options(kind)
+        if not options:
             return None
         group, vertex, rest = options
         groups.append(group + groups[-1][-1] + 1)

@@ -13,10 +13,8 @@ _DIFFERENT = 1e-6
 
 
 def opposing_weights(form: StandardForm) -> Array | None:
-    """Weights a >= 0 such that F + sum(a f) does not depend on the followers, nor do the leader's constraints."""
-    leader, responses = form.leader, [level.symbol for level in form.followers]
-    if form.is_game or form.uses_multipliers or leader.tape.degrees(responses)[1:].any():
-        return None
+    """Weights a >= 0 such that F + sum(a f) does not depend on the followers, who are independent."""
+    leader = form.leader
     if not all(np.isfinite(level.tape.total_degrees()[0]) for level in form.levels):
         return None
     weights = []

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
 from bilevel_dsl.structure.uniqueness import is_provably_unique
 from bilevel_dsl.structure.vertices import Choice, Flow, classify
+
+FEW_PAIRS = 150
+"""With no more complementarity pairs than this, branching on them is likely to end."""
 
 
 class Kind(StrEnum):
@@ -69,20 +73,38 @@ class Structure:
         return self.pair_count + sum(level.tape.width - level.tape.first_term for level in self.form.levels)
 
     @cached_property
-    def has_unique_responses(self) -> bool:
-        """Whether each follower is convex, and curved in most of the variables that the leader sees.
+    def possible_ties(self) -> str | None:
+        """Names a follower that is not convex, or not curved in most of the variables that the leader sees.
 
-        That is no proof that ties are impossible. It marks the models on which the leader's value is likely continuous.
+        Its absence is no proof that ties are impossible. It marks where the leader's value is likely continuous.
         """
         leader = self.form.leader
-        seen = [leader.tape.entries(level.symbol, leader.used) for level in self.form.followers]
-        pairs = zip(seen, self.form.followers, strict=True)
-        return self.is_convex and all(f.curved.any() and 2 * f.curved[mask].sum() >= mask.sum() for mask, f in pairs)
+        for level, proof in zip(self.form.followers, self.analysis.proofs, strict=True):
+            if not proof.convex:
+                return f"{level.title} is not proved convex"
+            seen = leader.tape.entries(level.symbol, leader.used)
+            if not level.curved.any() or 2 * level.curved[seen].sum() < seen.sum():
+                flat = level.symbol.label(int(np.argmax(seen & ~level.curved)))
+                return f"{level.title} is linear in {flat}, so its response may jump"
+        return None
+
+    @property
+    def has_unique_responses(self) -> bool:
+        return self.possible_ties is None
+
+    @cached_property
+    def coupling(self) -> str | None:
+        """Names what ties the responses together beyond the leader's objective: a game, multipliers, or a row."""
+        form = self.form
+        responses = [level.symbol for level in form.followers]
+        if form.is_game:
+            return "the followers depend on each other"
+        return form.leader.term_above(0, symbols=form.multipliers) or form.leader.term_above(0, True, responses)
 
     @cached_property
     def opposing_weights(self) -> Array | None:
         """If the leader only opposes the followers, the weight that it puts on each one's objective."""
-        return opposing_weights(self.form)
+        return None if self.coupling else opposing_weights(self.form)
 
     @cached_property
     def convex_objective(self) -> Expression:
@@ -94,14 +116,23 @@ class Structure:
         return bool(Tape(self.convex_objective).total_degrees()[0] <= 1)
 
     @cached_property
-    def vertex_kinds(self) -> list[Choice | Flow | None]:
-        """Which followers pick from simplices, and which take a path."""
-        return [classify(level, self.form.leader, self.analysis.boxes) for level in self.form.followers]
+    def vertex_kinds(self) -> list[Choice | Flow]:
+        """Of the first followers, as long as each picks from simplices or takes a path."""
+        kinds = (classify(level, self.form.leader, self.analysis.boxes) for level in self.form.followers)
+        return [kind for kind in takewhile(bool, kinds) if kind]
+
+    @cached_property
+    def not_vertices(self) -> str | None:
+        """Names a follower that does neither."""
+        for level in self.form.followers[len(self.vertex_kinds) :]:
+            term = level.term_above(1, symbols=[level.symbol]) or level.term_above(1, rows_only=True)
+            return term or f"{level.title} neither picks from a simplex nor takes a path"
+        return None
 
     @cached_property
     def menu(self) -> Menu | None:
         """All of the followers' options, if they can be listed."""
-        return list_menu(self.form, self.vertex_kinds)
+        return None if self.coupling or self.not_vertices else list_menu(self.form, self.vertex_kinds)
 
     @cached_property
     def block_count(self) -> int:
@@ -138,12 +169,20 @@ class Structure:
         return any(level.tape.degrees([self.form.leader.symbol])[1:].any() for level in self.form.followers)
 
     @cached_property
-    def has_binary_links(self) -> bool:
-        """Whether the followers see some of the leader's variables, and only binary ones."""
+    def links(self) -> Array:
+        """Which of the leader's variables the followers see."""
+        x = self.form.leader.symbol
+        return np.any([level.tape.entries(x, level.used) for level in self.form.followers], axis=0)
+
+    @cached_property
+    def not_binary_links(self) -> str | None:
+        """Names a variable of the leader that the followers see, and that is not binary."""
         leader = self.form.leader
-        seen = np.any([level.tape.entries(leader.symbol, level.used) for level in self.form.followers], axis=0)
         low, high = self.analysis.boxes[leader.symbol]
-        return bool(seen.any() and (leader.variables.integer & (low >= 0) & (high <= 1))[seen].all())
+        is_binary = leader.variables.integer & (low >= 0) & (high <= 1)
+        for index in np.flatnonzero(self.links & ~is_binary)[:1]:
+            return f"the followers see {leader.symbol.label(index)}, which is not binary"
+        return None if self.links.any() else "the followers do not see the leader"
 
     @cached_property
     def multiplier_bounds(self) -> list[tuple[Array, Array] | None]:
@@ -158,11 +197,15 @@ class Structure:
     def nonlinear_conditions(self) -> str | None:
         """What keeps the constraints and the followers' stationarity from being linear in all variables together."""
         for level in self.form.levels:
-            if level.cones or level.tape.total_degrees()[1:].max(initial=0) > 1:
-                return f"the {level.name}'s constraints are not linear"
+            if level.cones:
+                return f"{level.cones[0].name} is a cone, which is not linear"
+            if term := level.term_above(1, rows_only=True):
+                return f"{term}, which is not linear"
         for level, proof in zip(self.form.followers, self.analysis.proofs, strict=True):
-            if not proof.convex or Tape(stationarity(level).expression).total_degrees().max() > 1:
-                return f"the {level.name}'s objective is neither linear nor convex quadratic"
+            if not proof.convex:
+                return f"{level.title} is not proved convex"
+            if Tape(stationarity(level).expression).total_degrees().max() > 1:
+                return level.term_above(2) or f"{level.title}'s gradient is not linear"
         return None
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.certify.ladder import Proof
-from bilevel_dsl.certify.semidefinite import is_semidefinite
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.expression import Array, Expression
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges
 from bilevel_dsl.ir.program import Program, Variables
+from bilevel_dsl.ir.semidefinite import is_semidefinite
 from bilevel_dsl.ir.tape import Layer, Tape, keep_entries, row_any, row_max
 
 # A direction is curved if its curvature is this share of the diagonal's, which is well above rounding.

@@ -6,7 +6,7 @@ from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
 
-_CONTRADICTED = "the global solver's bound contradicts a verified point, so it is discarded"
+_CONTRADICTED = "a proof's bound contradicts a verified point, so it is discarded; tighter bounds may help"
 
 
 class Bounds:

@@ -11,9 +11,9 @@ from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.followers.solver import FollowerSolver, Response
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, Symbol
-from bilevel_dsl.structure.workspace import Workspace
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.constraints import ConstraintCheck, Violation
+from bilevel_dsl.workspace import Workspace
 
 PROOF_SECONDS = 10.0
 """The time for a global solve where the user has set no limit."""

@@ -8,7 +8,7 @@ from models import build, example_3_1, example_4_1, example_4_2, fractional, sca
 from numpy.polynomial import Polynomial
 
 import bilevel_dsl as bl
-from bilevel_dsl.certify.semidefinite import is_semidefinite
+from bilevel_dsl.ir.semidefinite import is_semidefinite
 
 FREE, POSITIVE, UNIT = (None, None), (0, None), (0, 1)
 

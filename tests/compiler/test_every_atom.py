@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bilevel_dsl as bl
-from bilevel_dsl.compiler import atoms
+from bilevel_dsl.compiler.rules import atoms
 
 TARGET = np.array([[2.0, 0.3, 0.1], [0.3, 1.0, -0.2], [0.1, -0.2, 1.5]])
 ACCEPTED = {

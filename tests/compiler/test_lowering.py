@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bilevel_dsl as bl
-from bilevel_dsl.compiler import atoms
 from bilevel_dsl.compiler.lowering import lower
-from bilevel_dsl.compiler.walk import post_order
+from bilevel_dsl.compiler.rules import atoms
+from bilevel_dsl.compiler.trees import post_order
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.tape import Tape

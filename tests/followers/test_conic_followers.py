@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from models import build, scalars
 
-from bilevel_dsl.compiler import atoms
-from bilevel_dsl.compiler.walk import post_order
+from bilevel_dsl.compiler.rules import atoms
+from bilevel_dsl.compiler.trees import post_order
 
 # Convex functions of a vector of three.
 PENALTIES = {

@@ -9,8 +9,10 @@ from pathlib import Path
 import pytest
 
 from bilevel_dsl.cli.main import main
-from bilevel_dsl.compiler import atoms
-from bilevel_dsl.solving.options import Options
+from bilevel_dsl.compiler.rules import atoms
+from bilevel_dsl.methods.options import Options
+from bilevel_dsl.solving import plan
+from bilevel_dsl.solving.history import Iteration
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -67,3 +69,12 @@ def test_the_table_of_atoms_is_the_compilers():
 def test_every_option_is_listed_with_its_default():
     listed = dict(re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", text("solving.md"), re.MULTILINE))
     assert {name: eval(default) for name, default in listed.items()} == {f.name: f.default for f in fields(Options)}
+
+
+def test_the_table_of_classes_is_the_plans():
+    assert plan.markdown_table() in text("solving.md")
+
+
+def test_every_field_of_the_history_is_listed():
+    table = text("solving.md").split("## History")[1].split("##")[0]
+    assert {field.name for field in fields(Iteration)} <= set(re.findall(r"`(\w+)`", table))

@@ -107,7 +107,7 @@ def test_a_parameter_changes_without_compiling_again(monkeypatch):
     assert x.value == pytest.approx(2, abs=1e-4)
     monkeypatch.setattr(problem_module, "lower", None)
     monkeypatch.setattr("casadi.nlpsol", None)
-    monkeypatch.setattr("bilevel_dsl.methods.relaxation.wdp", None)
+    monkeypatch.setattr("bilevel_dsl.methods.points.relaxation.wdp", None)
     A.value, w.value = np.array([0.5, 0]), 1.5
     problem.solve(method="relaxation")
     assert x.value == pytest.approx(6, abs=1e-4)

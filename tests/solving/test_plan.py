@@ -4,12 +4,12 @@ import time
 
 import cvxpy as cp
 import pytest
-from models import bard, build, random_linear
+from models import bard, build, only, random_linear
 
 from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.solving import turns
-from bilevel_dsl.solving.plan import PLANS, Stage, stages
+from bilevel_dsl.solving.plan import classify
 
 
 def grid(context):
@@ -24,36 +24,30 @@ def idler(context):
         yield Step("idle")
 
 
-def plan(monkeypatch, *runs, **settings):
-    stages = [Stage(Method(run.__name__, lambda _: None, run), **settings) for run in runs]
-    monkeypatch.setitem(PLANS, "auto", stages)
-    return stages
-
-
 def test_a_new_method_is_one_function_and_one_row(monkeypatch):
     """Bard's problem has 25 at x = 5 and 17 at x = 1."""
-    plan(monkeypatch, grid)
+    only(monkeypatch, [grid])
     result = bard()[0].solve()
     assert result.status == "feasible"
     assert [(step.method, step.best) for step in result.history] == [("grid", pytest.approx(v)) for v in (25, 17)]
 
 
 def test_a_method_with_an_obstacle_is_left_out(monkeypatch):
-    plan(monkeypatch, grid).insert(0, Stage(Method("unsuited", lambda _: "it never applies", idler)))
+    only(monkeypatch, [Method("unsuited", "unsuited", lambda _: "it never applies", idler), grid])
     assert {step.method for step in bard()[0].solve().history} == {"grid"}
 
 
 def test_a_method_that_stalls_ends_without_a_time_limit(monkeypatch):
     monkeypatch.setattr(turns, "_STALL_SECONDS", 0.3)
-    plan(monkeypatch, idler, grid)
+    only(monkeypatch, [idler, grid])
     result = bard()[0].solve()
-    assert (result.value, result.termination) == (pytest.approx(17), "all methods have stalled")
+    assert result.value == pytest.approx(17) and result.termination.startswith("all methods have stalled")
 
 
 def test_a_proof_without_a_bound_gives_way(monkeypatch):
     monkeypatch.setattr(turns, "_TRIAL_SHARE", 1e-3)
-    plan(monkeypatch, grid, idler, proves=True)
-    assert "no bound in its trial" in bard()[0].solve(time_limit=100).termination
+    only(monkeypatch, [grid], [idler])
+    assert "the idler proof found no bound; bound the variables" in bard()[0].solve(time_limit=100).termination
 
 
 def test_a_solver_hands_over_points_and_waits_for_its_next_turn(monkeypatch):
@@ -73,7 +67,7 @@ def test_a_solver_hands_over_points_and_waits_for_its_next_turn(monkeypatch):
         seen.append("other")
         yield Step()
 
-    plan(monkeypatch, solver, other)
+    only(monkeypatch, [solver, other])
     bard()[0].solve()
     assert seen == [True, "other", "resumed"]
 
@@ -89,6 +83,23 @@ def test_an_error_in_a_solvers_callback_reaches_the_user(monkeypatch):
 
 def test_among_many_valleys_the_search_comes_before_descent():
     x, y = cp.Variable(6, bounds=[0, 1]), cp.Variable(6)
-    for rows, first in (([y <= x], "search"), ([], "descent")):
+    for rows, name in (([y <= x], "Small linear"), ([], "Smooth")):
         problem = build(x, y, cp.sum(y), cp.sum_squares(y + x), rows)
-        assert stages("auto", problem._prepared()[0].structure)[0].method.name == first
+        assert classify(problem._prepared()[0].structure).name == name
+
+
+def test_the_next_proof_takes_over_only_when_one_has_ended(monkeypatch):
+    def first(context):
+        yield from (Step(), Pause(), Step())
+
+    def second(context):
+        yield Step()
+
+    only(monkeypatch, [grid], [first, Method("unsuited", "", lambda _: "never", idler), second])
+    names = [step.algorithm for step in bard()[0].solve().history if step.algorithm != "grid"]
+    assert names == ["first", "first", "second"]
+
+
+def test_the_history_keeps_its_method_beside_the_finer_name():
+    history = bard()[0].solve(method="global").history
+    assert ("global", "spatial") in {(step.method, step.algorithm) for step in history}

@@ -4,12 +4,11 @@ import time
 
 import cvxpy as cp
 import numpy as np
-from models import bard
+from models import bard, only
 
 import bilevel_dsl as bl
-from bilevel_dsl.methods.contract import Method, Step
+from bilevel_dsl.methods.contract import Step
 from bilevel_dsl.solving import watching
-from bilevel_dsl.solving.plan import PLANS, Stage
 
 
 def slow(context):
@@ -18,7 +17,7 @@ def slow(context):
 
 
 def test_a_silent_method_is_shown_to_be_running(monkeypatch, capsys):
-    monkeypatch.setitem(PLANS, "auto", [Stage(Method("slow", lambda _: None, slow))])
+    only(monkeypatch, [slow])
     for name, seconds in (("_SILENCE", 0.05), ("_TICK", 0.02), ("BAR_DELAY", 0.0)):
         monkeypatch.setattr(watching, name, seconds)
     result = bard()[0].solve(verbose=True, progress=True, time_limit=20)

@@ -2,11 +2,10 @@
 
 import cvxpy as cp
 import pytest
-from models import bard, build, scalars
+from models import bard, build, only, scalars
 
 import bilevel_dsl as bl
-from bilevel_dsl.methods.contract import Bound, Candidate, Method
-from bilevel_dsl.solving.plan import PLANS, Stage
+from bilevel_dsl.methods.contract import Bound, Candidate
 
 
 @pytest.mark.parametrize("big", [1e6, 1e9, 1e12])
@@ -60,7 +59,7 @@ def test_a_bound_is_discarded_when_a_later_point_contradicts_it(monkeypatch):
         yield Bound(1e9, None)
         yield Candidate({context.form.leader.symbol: [2.0]})
 
-    monkeypatch.setitem(PLANS, "auto", [Stage(Method("liar", lambda _: None, liar))])
+    only(monkeypatch, [liar])
     result = bard()[0].solve()
     assert (result.status, result.bound) == ("feasible", -float("inf"))
     assert "contradicts a verified point" in result.termination

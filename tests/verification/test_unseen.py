@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from enumeration import by_points
-from models import build, scalars
+from models import build, only, scalars
 from scipy.special import logsumexp
 
 import bilevel_dsl as bl
@@ -15,9 +15,8 @@ from bilevel_dsl.ir.expression import Symbol, apply
 from bilevel_dsl.ir.like_terms import proportion
 from bilevel_dsl.ir.overflow import overflow
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.methods import tree
-from bilevel_dsl.methods.proof.method import GLOBAL
-from bilevel_dsl.solving.plan import PLANS, Stage
+from bilevel_dsl.methods.proofs import tree
+from bilevel_dsl.methods.proofs.spatial.method import SPATIAL
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilevel_dsl.BilevelWarning")
 W = Symbol.vector("w", 2)
@@ -80,8 +79,8 @@ def test_a_cutoff_below_the_floor_proves_nothing(monkeypatch):
 
     calls = []
     monkeypatch.setattr(tree.Solver, "solve", early_point)
-    monkeypatch.setitem(PLANS, "global", [Stage(GLOBAL, proves=True)])
-    result = build(x, y, -x * y * y / 100, (y - x) ** 2).solve(method="global")
+    only(monkeypatch, proofs=[SPATIAL])
+    result = build(x, y, -x * y * y / 100, (y - x) ** 2).solve()
     assert calls and result.bound <= -(900**3) / 100 * (1 - 1e-4)
 
 

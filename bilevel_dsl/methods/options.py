@@ -1,0 +1,98 @@
+"""The arguments of `Problem.solve`, checked."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from bilevel_dsl import reformulations
+from bilevel_dsl.errors import OptionError, unknown
+from bilevel_dsl.ir import registry
+
+METHODS = ("auto", "global", "relaxation", "descent", "direct", "search")
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/solving.md says what each one does."""
+
+    method: str = "auto"
+    reformulation: str = "wdp"
+    backend: str = "auto"
+    time_limit: float | None = None
+    seed: int = 0
+    verbose: bool = False
+    progress: bool = False
+    starts: int | None = None
+    t0: float = 1.0
+    sigma: float = 0.1
+    epsilon_p: float = 1e-8
+    epsilon_r: float = 1e-8
+    delta_min: float = 1e-8
+    gap_tolerance: float = 1e-4
+    workers: int = 1
+    executor: Executor | None = None
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in sorted(given.keys() - set(names)):
+            if name in _ELSEWHERE:
+                raise OptionError(f"solve() takes no {name}. {_ELSEWHERE[name]}")
+            raise OptionError(unknown("option", name, names))
+        options = cls(**given)
+        choose("method", options.method, METHODS)
+        choose("reformulation", options.reformulation, reformulations.NAMES)
+        for name, (kind, valid, wanted) in _RANGES.items():
+            value = getattr(options, name)
+            optional = value is None and getattr(cls, name) is None
+            if not optional and (isinstance(value, bool) or not isinstance(value, kind) or not valid(value)):
+                raise OptionError(f"{name} must be {wanted}, not {value!r}.")
+        if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
+            raise OptionError(f"executor must be a concurrent.futures.Executor, not {options.executor!r}.")
+        if options.backend != "auto":
+            choose("backend", options.backend, ("auto", *registry.registered()))
+            features = registry.load(options.backend).features
+            if "nonlinear" not in features or "global" in features:
+                raise OptionError(
+                    f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and "
+                    f"{options.backend!r} is not one. The methods call clarabel, highs and scip themselves."
+                )
+        return options
+
+
+def choose(kind: str, name: Any, valid: tuple[str, ...]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise OptionError(unknown(kind, name, valid))
+
+
+# What to use here in place of the keywords of cvxpy and its solvers.
+_ELSEWHERE = {
+    name: advice
+    for names, advice in {
+        "solver solver_path": "HiGHS, Clarabel and SCIP are chosen by the model, and backend= names the NLP solver.",
+        "pessimistic": "Write Problem(leader, follower, pessimistic=True).",
+        "warm_start warmstart": "A solve always starts from the variables' values, so set their .value.",
+        "max_iter max_iters maxiter": "Use time_limit=, in seconds.",
+        "timeout max_time time_limit_secs": "Use time_limit=, in seconds.",
+        "MIPGap mip_gap mip_rel_gap gap": "Use gap_tolerance= for the relative gap of a proof.",
+        "eps eps_abs eps_rel tol abstol reltol feastol": "Use gap_tolerance= for the gap, and verify(tolerance=).",
+        "threads Threads n_jobs": "Use workers= for the number of processes.",
+        "gp qcp": "Write the model in its convex form, for a geometric program by taking logarithms.",
+        "nlp ignore_dpp enforce_dpp canon_backend": "Leave it out: products and parameters need no flag.",
+        "requires_grad": "method='descent' differentiates the response itself.",
+    }.items()
+    for name in names.split()
+}
+_POSITIVE = (Real, lambda value: 0 < value < math.inf, "a positive number")
+_COUNT = (Integral, lambda value: value >= 1, "a whole number from 1")
+_RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
+    "time_limit": (Real, lambda value: value >= 0, "a number of seconds from 0, or None"),
+    "seed": (Integral, lambda value: value >= 0, "a whole number from 0"),
+    "sigma": (Real, lambda value: 0 < value < 1, "between 0 and 1"),
+    "gap_tolerance": (Real, lambda value: 0 <= value < math.inf, "a number from 0"),
+    **dict.fromkeys(("starts", "workers"), _COUNT),
+    **dict.fromkeys(("t0", "epsilon_p", "epsilon_r", "delta_min"), _POSITIVE),
+}

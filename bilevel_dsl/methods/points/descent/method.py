@@ -1,0 +1,145 @@
+"""Scans the leader's box, descends from the best points, and refines without derivatives where there are kinks."""
+
+import math
+
+import numpy as np
+
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.methods.contract import Context, Method, Pause, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
+from bilevel_dsl.methods.starts import nearest_feasible
+from bilevel_dsl.methods.streaming import Emit, streamed
+from bilevel_dsl.structure.record import Structure
+
+# One variable is scanned at so many points, first coarsely and then finely, and so many valleys are refined each time.
+_LINE_SCANS = ((7, 1), (19, 3))
+# More variables are first scanned all together, at these shares of their ranges, by decades or evenly.
+_DIAGONAL = ((0.3, True), (0.55, True), (0.8, True), (0.7, False))
+# Up to this many variables, the box is scanned at so many points for each, and Nelder and Mead's method is tried.
+FEW_VARIABLES, _POINTS_EACH = 4, 8
+# The method ends after so many starts in a row that gain less than this share of the value.
+_FRUITLESS_STARTS, _GAIN = 3, 1e-5
+# With more variables, a new start lies at about this distance from the best point, in each coordinate.
+_JUMP = 1.0
+# With integers, so many turns are spent waiting for another method to change them.
+_WAITED_TURNS = 200
+
+
+def _obstacle(structure: Structure) -> str | None:
+    return needs_continuous(structure) or _nonconvex(structure)
+
+
+def _mixed_obstacle(structure: Structure) -> str | None:
+    leader = structure.form.leader
+    count = leader.variables.integer.sum()
+    if not 0 < count < leader.visible:
+        return "the leader's variables are all of one kind"
+    return structure.possible_ties
+
+
+def _nonconvex(structure: Structure) -> str | None:
+    for level, proof in zip(structure.form.followers, structure.analysis.proofs, strict=True):
+        if not proof.convex:
+            return f"the {level.name} is not proved convex, so its response may jump"
+    return None
+
+
+def _run_mixed(context: Context) -> Proposals[None]:
+    """Descends in the continuous variables, whenever the best point has other integers than before."""
+    leader, done = context.form.leader, set()
+
+    def work(emit: Emit, deadline: Deadline) -> None:
+        stepper = Stepper(context, emit, deadline, x)
+        _refine(stepper, stepper.trial(stepper.coordinates.of(x[: leader.visible])))
+
+    for _ in range(_WAITED_TURNS):
+        while context.best.incumbent:
+            x = context.best.incumbent.point[leader.symbol]
+            if (key := x[leader.variables.integer].tobytes()) in done:
+                break
+            done.add(key)
+            yield from streamed(context, work)
+        yield Pause()
+
+
+def _run(context: Context) -> Proposals[str | None]:
+    start = context.followers.admissible(context.start)
+    return (yield from streamed(context, lambda emit, deadline: _descend(context, start, emit, deadline)))
+
+
+def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> str | None:
+    stepper, leader = Stepper(context, emit, deadline, start[context.form.leader.symbol]), context.form.leader
+    coordinates = stepper.coordinates
+    first = stepper.trial(coordinates.of(start[leader.symbol][: leader.visible]))
+    if first.evaluation is None and (moved := nearest_feasible(context, start)):
+        first = stepper.trial(coordinates.of(moved[leader.symbol][: leader.visible]))
+    if leader.visible == 1:
+        _along_the_line(stepper, first)
+    elif leader.visible:
+        diagonal = [stepper.trial(coordinates.spread(*place)) for place in _DIAGONAL]
+        _refine(stepper, min(first, *diagonal, key=lambda trial: trial.merit))
+        emit(Step("first descent"))
+        emit(Pause())
+        _restart(stepper, context.random(), deadline)
+    stepper.propose()
+    emit(Step("descent ended"))
+    if stepper.best.merit == math.inf:
+        return "the followers have no response at any x that descent tried; give x a .value at which they have one"
+    return None
+
+
+def _along_the_line(stepper: Stepper, first: Trial) -> None:
+    scanned, refined = {first.z[0]: first}, set()
+    for count, most in _LINE_SCANS:
+        shares = np.linspace(0, 1, count)
+        places = np.unique([stepper.coordinates.spread(share, way) for share in shares for way in (False, True)])
+        scanned |= {z: stepper.trial(np.array([z])) for z in places if z not in scanned}
+        line = [scanned[z] for z in sorted(scanned)]
+        triples = zip([line[0], *line], line, [*line[1:], line[-1]], strict=False)
+        valleys = [three for three in triples if three[1].merit <= min(three[0].merit, three[2].merit, 1e300)]
+        for low, middle, high in sorted(valleys, key=lambda three: three[1].merit)[:most]:
+            if middle.z[0] not in refined:
+                end = stepper.quasi_newton(stepper.between(low, middle, high))
+                scanned[end.z[0]] = end
+                refined.add(end.z[0])
+
+
+def _refine(stepper: Stepper, start: Trial) -> None:
+    """A quasi-Newton method that stops at a kink often goes on when its memory is cleared."""
+    while True:
+        end = stepper.quasi_newton(start)
+        if end is not stepper.best or stepper.is_stationary(end):
+            return
+        if len(end.z) <= FEW_VARIABLES:
+            end = stepper.simplex(end)
+        if not end.merit < start.merit - _GAIN * abs(end.merit):
+            return
+        start = end
+
+
+def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) -> None:
+    """Looks for other valleys: from a scan of the box if there are few variables, and else around the best point."""
+    size, coordinates, scanned = len(stepper.best.z), stepper.coordinates, []
+    if size <= FEW_VARIABLES:
+        # A Latin hypercube: each variable's range is cut in slices, and each slice is visited once.
+        count = _POINTS_EACH * size
+        slices = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+        shares = (slices + random.random((count, size))) / count
+        scanned = [stepper.trial(coordinates.spread(row, geometric=n % 2 == 0)) for n, row in enumerate(shares)]
+        scanned.sort(key=lambda trial: -trial.merit)
+    fruitless = 0
+    while fruitless < _FRUITLESS_STARTS and not deadline.passed:
+        before = stepper.best
+        if scanned:
+            start = scanned.pop()
+        elif before.evaluation is None or fruitless == 1:
+            start = stepper.trial(coordinates.spread(random.random(size)))
+        else:
+            start = stepper.trial(before.z + _JUMP * random.normal(size=size))
+        _refine(stepper, start)
+        fruitless = 0 if stepper.best.merit < before.merit - _GAIN * abs(stepper.best.merit) else fruitless + 1
+
+
+DESCENT = Method("descent", "descent", _obstacle, _run)
+MIXED_DESCENT = Method("mixed descent", "descent", _mixed_obstacle, _run_mixed)

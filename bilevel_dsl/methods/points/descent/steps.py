@@ -1,0 +1,186 @@
+"""SciPy's local methods on the reduced problem, which keeps the best point that any of them has tried."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize, minimize_scalar
+
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.methods.contract import Candidate, Context
+from bilevel_dsl.methods.points.descent.coordinates import Coordinates
+from bilevel_dsl.methods.points.descent.reduced import Evaluation, ReducedProblem
+from bilevel_dsl.methods.streaming import Emit
+
+# A point whose rows are violated by no more than this is worth verifying, and one unit of violation is this bad.
+_FEASIBLE, _PENALTY = 1e-8, 1e9
+# An improvement is proposed at once if it is this share of the value, and verifying stays this share of the time.
+_WORTH_KEEPING, _VERIFYING_SHARE = 1e-4, 0.2
+# A descent ends when so many evaluations together gain less than this share of the value.
+_PATIENCE, _PROGRESS = 12, 1e-6
+# The first step of a descent moves no coordinate further than this.
+_FIRST_STEP = 0.3
+# Methods without derivatives begin with the first of these steps, and end with the second.
+_COARSE_STEP, _FINE_STEP = 0.1, 1e-5
+
+
+class _Stop(Exception):
+    """Ends a library's loop."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`merit` is the objective plus a penalty on violation, and infinite where a follower has no response."""
+
+    z: Array
+    merit: float
+    evaluation: Evaluation | None
+
+
+class Stepper:
+    def __init__(self, context: Context, emit: Emit, deadline: Deadline, held: Array) -> None:
+        self._context, self._emit, self._deadline = context, emit, deadline
+        self._problem = ReducedProblem(context.followers, context.options.workers, held)
+        self.coordinates = Coordinates(self._problem.box)
+        self.is_constrained = self._problem.inequality_count + self._problem.equality_count > 0
+        self.best = self._last = Trial(np.full(len(self._problem.box[0]), np.nan), math.inf, None)
+        self._gradients: Array | None = None
+        self._proposed, self._next_proposal = math.inf, 0.0
+
+    def trial(self, z: Array) -> Trial:
+        z = np.clip(z, *self.coordinates.bounds)
+        if np.array_equal(z, self._last.z):
+            return self._last
+        evaluation = None if self._deadline.passed else self._problem.evaluate(self.coordinates.x(z), self._deadline)
+        self._last, self._gradients = Trial(z, self._merit(evaluation), evaluation), None
+        if self._last.merit < self.best.merit:
+            self.best = self._last
+            is_worth_it = self.best.merit < self._proposed - _WORTH_KEEPING * abs(self.best.merit)
+            if is_worth_it and time.monotonic() >= self._next_proposal:
+                self.propose()
+        return self._last
+
+    def propose(self) -> None:
+        """Hands over the best point, if it is new and feasible."""
+        best, began = self.best, time.monotonic()
+        if best.evaluation and best.merit < self._proposed and best.merit == best.evaluation.values[0]:
+            self._proposed = best.merit
+            self._emit(Candidate(best.evaluation.point, exact=True, ties=False))
+            self._next_proposal = began + (time.monotonic() - began) / _VERIFYING_SHARE
+
+    def quasi_newton(self, start: Trial) -> Trial:
+        """L-BFGS-B in a box, and SLSQP under constraints."""
+        if self.trial(start.z).evaluation is None:
+            return start
+        scale = np.abs(self._slopes()[0]).max(initial=0.0) / _FIRST_STEP or 1.0
+        known = self._known()
+
+        def functions(z: Array, trial: Callable[[Array], Trial]) -> tuple[Array, Array]:
+            """Where there is no response, a wall that rises from the last good point makes the method step back."""
+            nonlocal known
+            if trial(z).evaluation is not None:
+                known = self._known()
+                return known[1], known[2]
+            move, values, slopes = z - known[0], known[1].copy(), known[2].copy()
+            rise = abs(slopes[0] @ move) + _PROGRESS * scale
+            values[0], slopes[0] = values[0] + rise, 3 * rise * move / (move @ move)
+            return values, slopes
+
+        def run(trial: Callable[[Array], Trial]) -> None:
+            def objective(z: Array) -> tuple[float, Array]:
+                values, slopes = functions(z, trial)
+                return values[0] / scale, slopes[0] / scale
+
+            def rows(kind: str, chosen: slice) -> dict[str, Any]:
+                value, slope = (lambda z, part=part: -functions(z, trial)[part][chosen] for part in (0, 1))
+                return {"type": kind, "fun": value, "jac": slope}
+
+            split = 1 + self._problem.inequality_count
+            settings: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxcor": 30, "ftol": 1e-12, "gtol": 1e-8}}
+            if self.is_constrained:
+                constraints = [rows("ineq", slice(1, split)), rows("eq", slice(split, None))]
+                settings = {"method": "SLSQP", "constraints": constraints, "options": {"ftol": 1e-11, "maxiter": 500}}
+            minimize(objective, start.z, jac=True, bounds=Bounds(*self.coordinates.bounds), **settings)
+
+        return self._watched(run, start, _PATIENCE * (1 + 2 * self.is_constrained))
+
+    def between(self, low: Trial, middle: Trial, high: Trial) -> Trial:
+        """Brent's method, for one variable."""
+
+        def run(trial: Callable[[Array], Trial]) -> None:
+            bounds, options = (low.z[0], high.z[0]), {"xatol": _FINE_STEP}
+            minimize_scalar(lambda z: _finite(trial(np.array([z])), middle), bounds=bounds, options=options)
+
+        return self._watched(run, middle, _PATIENCE)
+
+    def simplex(self, start: Trial) -> Trial:
+        """Nelder and Mead's method, for where the gradient misleads."""
+
+        def run(trial: Callable[[Array], Trial]) -> None:
+            inwards = np.where(start.z + _COARSE_STEP > self.coordinates.bounds[1], -_COARSE_STEP, _COARSE_STEP)
+            options = {"initial_simplex": [start.z, *(start.z + np.diag(inwards))], "xatol": _FINE_STEP}
+            bounds = Bounds(*self.coordinates.bounds)
+            minimize(lambda z: _finite(trial(z), start), start.z, method="Nelder-Mead", bounds=bounds, options=options)
+
+        return self._watched(run, start, _PATIENCE * len(start.z))
+
+    def is_stationary(self, at: Trial) -> bool:
+        """Whether a short step down the gradient promises nothing. At a kink it promises what it cannot keep."""
+        if self.is_constrained or self.trial(at.z).evaluation is None:
+            return True
+        slope = self._slopes()[0]
+        move = np.clip(at.z - _COARSE_STEP * np.sign(slope), *self.coordinates.bounds) - at.z
+        return bool(-slope @ move <= _WORTH_KEEPING * abs(at.merit))
+
+    def _watched(self, run: Callable[[Callable[[Array], Trial]], None], start: Trial, patience: int) -> Trial:
+        """Runs a library's loop until it ends or stops gaining, and returns its best trial."""
+        best, merits = start, [start.merit]
+
+        def trial(z: Array) -> Trial:
+            nonlocal best
+            before, new = self._last, self.trial(z)
+            if new is not before:
+                best = new if new.merit < best.merit else best
+                merits.append(best.merit)
+            is_idle = len(merits) > patience and not merits[-patience - 1] - best.merit > _PROGRESS * abs(best.merit)
+            if is_idle or self._deadline.passed:
+                raise _Stop
+            return new
+
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", RuntimeWarning)
+                run(trial)
+        except _Stop:
+            pass
+        self.propose()
+        return best
+
+    def _known(self) -> tuple[Array, Array, Array]:
+        assert self._last.evaluation is not None
+        return self._last.z, self._last.evaluation.values, self._slopes()
+
+    def _slopes(self) -> Array:
+        """Of all functions by the coordinates, at the last trial."""
+        assert self._last.evaluation is not None
+        if self._gradients is None:
+            stretch = self.coordinates.stretch(self.coordinates.x(self._last.z))
+            self._gradients = self._problem.gradients(self._last.evaluation.point) * stretch
+        return self._gradients
+
+    def _merit(self, evaluation: Evaluation | None) -> float:
+        if evaluation is None:
+            return math.inf
+        (value,), inequalities, equalities = np.split(evaluation.values, [1, 1 + self._problem.inequality_count])
+        violation = max(inequalities.max(initial=0.0), np.abs(equalities).max(initial=0.0))
+        return float(value + _PENALTY * violation * (violation > _FEASIBLE))
+
+
+def _finite(trial: Trial, reference: Trial) -> float:
+    """Interpolation cannot use an infinite value."""
+    return min(trial.merit, reference.merit + 1 + abs(reference.merit))

@@ -1,0 +1,64 @@
+"""Proves by one mixed-integer program in which duality stands for the followers, where its products are exact."""
+
+import math
+
+from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.conditioning import lifted, opened
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step, needs_vector_cones
+from bilevel_dsl.methods.proofs.tree import is_bounded_below, search_tree, why_infeasible
+from bilevel_dsl.reformulations.duality import dualised, strong_duality
+from bilevel_dsl.reformulations.products import linearised
+from bilevel_dsl.structure.record import FEW_PAIRS, Kind, Structure
+
+
+def _obstacle(structure: Structure) -> str | None:
+    form = structure.form
+    if form.is_game:
+        return structure.coupling
+    if source := needs_vector_cones(structure):
+        return source
+    for level, kind in zip(form.followers, structure.kinds, strict=True):
+        if kind not in (Kind.LINEAR, Kind.QUADRATIC):
+            return f"{level.title} is {kind}, not linear or convex quadratic"
+        if kind == Kind.QUADRATIC and (term := level.term_above(2)):
+            return f"{term}, whose curvature depends on the leader"
+    is_cheap = structure.pair_count <= FEW_PAIRS
+    if structure.opposing_weights is None or (structure.moves_rows and is_cheap):
+        # In the dual, a continuous x in a row times its multiplier needs spatial branching. A few pairs cost less.
+        return structure.not_binary_links
+    return None
+
+
+def _programs(structure: Structure) -> list[Program]:
+    """The dual alone is smaller, but knows nothing of where the followers are feasible."""
+    form, bounds, weights = structure.form, structure.multiplier_bounds, structure.opposing_weights
+    programs = [] if weights is None else [dualised(form, weights, bounds)]
+    if structure.not_binary_links is None:
+        programs.append(strong_duality(form, bounds))
+    return programs
+
+
+def _run(context: Context) -> Proposals[str | None]:
+    boxes, best = context.workspace.analysis.boxes, context.best
+    for program in _programs(context.structure):
+        is_dual = program.name == "the dual"
+        # The dual's copy of y is free, so the box of the follower's own does not hold for it.
+        own = {
+            s: box
+            for s, box in boxes.items()
+            if s is context.form.leader.symbol or not (is_dual or s in context.form.multipliers)
+        }
+        program = lifted(opened(linearised(program, own)), boxes)
+        if (is_dual and program.pairs) or not is_bounded_below(program, context.deadline):
+            continue
+        before = best.value
+        backend = "highs" if program.features <= {"integer"} else "scip"
+        answer = yield from search_tree(context, program, backend=backend)
+        if answer.outcome == Outcome.INFEASIBLE and before == best.value == math.inf:
+            yield Bound(math.inf, program, why_infeasible(context))
+        yield Step()
+    return None
+
+
+DUALITY = Method("duality", "duality", _obstacle, _run)

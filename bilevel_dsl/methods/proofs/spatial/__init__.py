@@ -1,0 +1,1 @@
+"""The general proof: spatial branch and bound on a relaxation, which cuts tighten until it is exact."""

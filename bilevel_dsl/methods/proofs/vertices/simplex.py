@@ -1,0 +1,88 @@
+"""A follower that picks one option of each group, without multipliers.
+
+With constant costs, an open option makes the follower take one that is at least as cheap: the closest-assignment rows
+of location theory. With costs that depend on x, a binary z picks the option, and P stands for z times x. Multiplying
+the leader's rows and the follower's preferences by z then describes, for each group, the convex hull of the choices
+(Casorrán, Fortz, Labbé and Ordóñez, 2019).
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, stack
+from bilevel_dsl.ir.program import Constraints, Variables
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.methods.proofs.vertices.products import Products
+from bilevel_dsl.reformulations.parts import Block
+from bilevel_dsl.structure.vertices import Choice
+
+# Costs that differ by this share are tied.
+_TIED = 1e-12
+
+
+def pairs_in_groups(group: Array) -> tuple[Array, Array]:
+    """Every ordered pair of options of one group, each option with itself too."""
+    members = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
+    first, second = (members @ members.T).tocoo().coords
+    return first, second
+
+
+def closest_assignment(level: Level, choice: Choice) -> list[Block]:
+    costs, shares = choice.cost.constant * choice.size, level.symbol.expression * (1 / choice.size)
+    option, other = pairs_in_groups(choice.group)
+    is_as_cheap = costs[other] <= costs[option] + _TIED * np.abs(costs[option])
+    taken = shares[other[is_as_cheap]].scatter(option[is_as_cheap], len(costs))
+    may_abstain = choice.abstain[choice.group]  # That costs nothing, and is always open.
+    rows = [(choice.gates - taken)[~may_abstain | (costs < 0)], shares[may_abstain & (costs > 0)]]
+    return [Constraints("closest assignment", stack(rows))]
+
+
+def lifted_choice(level: Level, choice: Choice, leader: Level, box: Box, products: Products) -> list[Block]:
+    """Each group multiplies the leader's variables that its costs, or the leader's objective, have beside its own."""
+    x, y, count = leader.symbol, level.symbol, level.symbol.size
+    slopes = sp.csr_array(Tape(choice.cost).slopes([x]).multiply(choice.size[:, None]))
+    abstaining = np.flatnonzero(choice.abstain)
+    group = join([choice.group, abstaining])  # Abstaining is one more option, which costs nothing.
+    costs = sp.vstack([slopes, sp.csr_array((len(abstaining), x.size))], format="csr")
+    constants = np.pad(choice.cost.constant * choice.size, (0, len(abstaining)))
+    members = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
+    seen = sp.csr_array(members[:count].T @ (abs(slopes) + products.wanted(y)) > 0)
+    pattern = sp.csr_array(members @ seen)
+    pattern.sort_indices()
+    option, factor = pattern.tocoo().coords
+    z, P = Symbol.vector("choice", len(group)), Symbol.vector("lifted", len(option))
+    place = sp.csr_array((1 + np.arange(len(option)), (option, factor)), shape=pattern.shape)
+
+    def times_choice(options: Array, matrix: sp.csr_array, constant: Array) -> Expression:
+        """Each row of `matrix @ x + constant`, times its option's z."""
+        entries = matrix.tocoo()
+        columns = place[options[entries.row], entries.col] - 1 if entries.nnz else entries.col
+        lifted = sp.csr_array((entries.data, (entries.row, columns)), shape=(len(options), P.size))
+        return P.expression.transform(lifted) + z.expression[options] * constant
+
+    chosen, other = pairs_in_groups(group)
+    rows = [times_choice(chosen, costs[chosen] - costs[other], constants[chosen] - constants[other])[chosen != other]]
+    rows += [z.expression[option] * box[0][factor] - P.expression, P.expression - z.expression[option] * box[1][factor]]
+    own = _own_rows(leader)
+    matrix = Tape(own).slopes([x])
+    shared = sp.coo_array(pattern.astype(float) @ (matrix != 0).T.astype(float))
+    is_covered = shared.data == np.diff(matrix.indptr)[shared.col]
+    options, which = shared.row[is_covered], shared.col[is_covered]
+    rows.append(times_choice(options, matrix[which], own.constant[which]))
+    keys, sums = np.unique(group[option] * x.size + factor, return_inverse=True)
+    equalities = [z.expression.transform(members.T) - 1.0, y.expression - z.expression[:count] * choice.size]
+    equalities.append(P.expression.scatter(sums, len(keys)) - x.expression[keys % x.size])
+    real = option < count
+    products.define(y, option[real], factor[real], P.expression[real] * choice.size[option[real]])
+    return [
+        Variables.of(z, 0.0, 1.0, True),
+        Variables.of(P, np.minimum(box[0][factor], 0.0), np.maximum(box[1][factor], 0.0)),
+        Constraints("lifted rows", stack(rows)),
+        Constraints("lifted sums", stack(equalities), True),
+    ]
+
+
+def _own_rows(leader: Level) -> Expression:
+    rows = stack([leader.inequalities, leader.equalities, -leader.equalities])
+    return rows[Tape(rows).total_degrees() == 1]

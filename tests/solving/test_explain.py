@@ -1,0 +1,61 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from intruders import drafted
+from models import bard, build, random_linear
+from samples import saved
+
+import bilevel_dsl as bl
+from bilevel_dsl.cli.main import main
+from bilevel_dsl.ir.registry import Solver
+
+
+def line(report, start):
+    return next(own.strip() for own in str(report).splitlines() if own.strip().startswith(start))
+
+
+@pytest.mark.parametrize(
+    ("problem", "name", "proof"),
+    [
+        (lambda: bard()[0], "Smooth", "spatial"),
+        (lambda: random_linear(5, 10, 10, 0)[0], "Small linear", "complementarity"),
+        (lambda: random_linear(5, 60, 60, 0)[0], "Large linear", "complementarity"),
+        (lambda: bl.Problem(*drafted("packing", [], 0).levels()), "Integer follower", "branching"),
+        (lambda: bl.Problem(*drafted("delays", [], 0).levels()), "Interdiction", "duality"),
+    ],
+)
+def test_the_class_and_the_methods_are_those_of_the_solve(problem, name, proof, monkeypatch):
+    problem = problem()
+    with monkeypatch.context() as patch:
+        patch.delattr(Solver, "solve")  # Explaining solves nothing.
+        report = problem.explain()
+    assert str(report).splitlines()[0].endswith(name)
+    assert line(report, "for a proof").startswith(f"for a proof: {proof}")
+    announced = line(report, "for points") + line(report, "for a proof")
+    assert all(step.algorithm in announced for step in problem.solve(time_limit=1).history)
+
+
+def test_it_names_what_keeps_a_method_out():
+    x, y = cp.Variable(2, name="<x>", bounds=[0, 1]), cp.Variable(2, name="y", bounds=[0, 1])
+    curved = (cp.exp(y[0]) + y[1] <= 2 + x[0]).set_label("growth")
+    report = build(x, y, cp.sum(x - y), -cp.sum(y), [curved]).explain()
+    assert line(report, "complementarity:").endswith(
+        "the follower's constraint growth holds exp(y[0]), which is not linear"
+    )
+    report = build(x, y, cp.sum(x - y), np.array([1, -1]) @ y, [cp.sum(y) <= x[1]]).explain()
+    assert "<x>[1], which is not a bounded integer" in line(report, "branching:")
+    assert "&lt;x&gt;" in report._repr_html_() and "<x>" not in report._repr_html_()
+
+
+def test_pessimism_and_three_levels():
+    draft, guard = drafted("delays", [], 0), cp.Variable(3, boolean=True)
+    assert "the worst response" in str(bl.Problem(*draft.levels(), pessimistic=True).explain())
+    attacker = bl.Leader(draft.x, cp.Maximize(draft.cost), [*draft.own_rows, draft.x <= 1 - guard])
+    defender = bl.Leader(guard, cp.Minimize(cp.sum(guard) + draft.cost))
+    report = bl.Problem(defender, bl.Problem(attacker, draft.levels()[1])).explain()
+    assert "min-max-min" in str(report) and line(report, "for a proof").startswith("for a proof: duality")
+
+
+def test_the_command(tmp_path, capsys):
+    assert main(["check", str(saved(tmp_path)), "--explain"]) == 0
+    assert "Integer follower" in capsys.readouterr().out
