@@ -31,6 +31,7 @@ class Certificate(Displayed):
     witness: Witness | None
     affine_constraints: bool
     _confinement: tuple[str, ...]
+    _remark: str = ""
 
     def __str__(self) -> str:
         lines = [f"{self.verdict}: justifies {', '.join(sorted(self.justifies, reverse=True)) or 'no reformulation'}"]
@@ -42,6 +43,8 @@ class Certificate(Displayed):
             alike.setdefault(_described(own), []).append(follower)
         for described, followers in alike.items():
             lines += [f"{_grouped(followers)}:", *described]
+        if self._remark:
+            lines.append(self._remark)
         if self._confinement and self.justifies:
             lines.append(f"The dual copy z is confined to {', '.join(self._confinement)}.")
         if self.justifies:

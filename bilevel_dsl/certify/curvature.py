@@ -14,12 +14,13 @@ from bilevel_dsl.ir.tape import Tape, keep_entries, row_any, row_max
 class Curvature:
     """Which columns of a tape are convex, and which concave, in one symbol while the others are held fixed.
 
+    A mask of the leaf columns may stand for the symbol.
     With `hessians`, an argument that the rules cannot place is tried for a constant semidefinite Hessian.
     """
 
-    def __init__(self, tape: Tape, symbol: Symbol, boxes: Boxes, hessians: bool = False) -> None:
+    def __init__(self, tape: Tape, symbol: Symbol | Array, boxes: Boxes, hessians: bool = False) -> None:
         self.tape = tape
-        self._own = tape.mask([symbol])
+        self._own = tape.mask([symbol]) if isinstance(symbol, Symbol) else symbol
         self.degrees = tape.column_degrees(self._own)
         self.ranges = column_ranges(tape, boxes)
         self.convex, self.concave = self.degrees <= 1, self.degrees <= 1

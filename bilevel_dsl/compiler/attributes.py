@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
-from bilevel_dsl.ir.limits import INFINITE
+from bilevel_dsl.ir.limits import INFINITE, WHOLE
 from bilevel_dsl.ir.program import Variables
 
 _SUPPORTED = {
@@ -109,7 +109,7 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
         chosen = _chosen(variable, "boolean")
         integer[chosen] = True
         lower[chosen], upper[chosen] = np.maximum(lower[chosen], 0.0), np.minimum(upper[chosen], 1.0)
-    lower, upper = np.where(integer, np.ceil(lower - 1e-9), lower), np.where(integer, np.floor(upper + 1e-9), upper)
+    lower, upper = np.where(integer, np.ceil(lower - WHOLE), lower), np.where(integer, np.floor(upper + WHOLE), upper)
     return lower.ravel(order="F") + 0.0, upper.ravel(order="F") + 0.0, integer.ravel(order="F")
 
 

@@ -3,15 +3,16 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.compiler.standard_form import Direction, Helper, Level
+from bilevel_dsl.compiler.standard_form import Direction, Level
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Expression, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, stack
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, row_ranges, shapes
 from bilevel_dsl.ir.tape import Tape
 
 
 def check_exact(level: Level, boxes: Boxes) -> None:
-    for helper in inexact(level, boxes):
+    is_inexact = inexact(level, boxes)
+    for helper in (helper for helper in level.helpers if is_inexact[helper.entries].any()):
         raise ModelError(
             f"The atom {helper.atom} in {helper.where} is nonsmooth and has no exact epigraph form there. A convex "
             "atom must be minimised or bounded above, and a concave one maximised or bounded below. If a factor "
@@ -19,10 +20,11 @@ def check_exact(level: Level, boxes: Boxes) -> None:
         )
 
 
-def inexact(level: Level, boxes: Boxes) -> list[Helper]:
-    """Sweeps back from the level's functions, marking the columns whose rise, or fall, can make one of them worse."""
+def inexact(level: Level, boxes: Boxes) -> Array:
+    """Marks the level's helpers that some function of the level would gain from loosening."""
+    is_inexact = np.zeros(level.symbol.size, dtype=bool)
     if not level.helpers:
-        return []
+        return is_inexact
     roots: list[tuple[Expression, Direction]] = [
         (level.objective, "rising"),
         (level.inequalities[: level.written], "rising"),
@@ -39,15 +41,31 @@ def inexact(level: Level, boxes: Boxes) -> list[Helper]:
     ways, flipped = np.repeat([way for _, way in roots], sizes), np.repeat(flips, sizes)
     up = (ways != "falling") & ~((ways == "magnitude") & (high <= 0))
     down = (ways != "rising") & ~((ways == "magnitude") & (low >= 0))
-    rises, falls = _spread(tape.outputs, np.where(flipped, down, up), np.where(flipped, up, down), tape.width)
+    up, down = np.where(flipped, down, up), np.where(flipped, up, down)
+    pairs = zip(
+        _spread(tape.outputs, up, down, tape.width), pressed_through_terms(tape, up, down, columns), strict=True
+    )
+    rises, falls = (tape.entries(level.symbol, directly | through) for directly, through in pairs)
+    for helper in level.helpers:
+        if helper.side:
+            is_inexact[helper.entries] = (falls if helper.side > 0 else rises)[helper.entries]
+    return is_inexact
+
+
+def pressed_through_terms(tape: Tape, up: Array, down: Array, columns: Box) -> tuple[Array, Array]:
+    """The leaves whose rise, and those whose fall, can make an output worse by way of a nonlinear term.
+
+    An output gets worse as it rises if it is marked `up`, and as it falls if `down`. `columns` has their ranges.
+    """
+    rises, falls = _spread(tape.outputs, up, down, tape.width)
+    rises[: tape.first_term] = falls[: tape.first_term] = False
     for layer in reversed(tape.layers):
         up, down = rises[layer.columns], falls[layer.columns]
         for rows, shape in zip(layer.arguments, shapes(layer, argument_ranges(layer, columns)), strict=True):
             can_rise, can_fall = ~shape.falling, ~shape.rising
             more = _spread(rows, up & can_rise | down & can_fall, down & can_rise | up & can_fall, tape.width)
             rises, falls = rises | more[0], falls | more[1]
-    wrong = {1: tape.entries(level.symbol, falls), -1: tape.entries(level.symbol, rises)}
-    return [helper for helper in level.helpers if helper.side and wrong[helper.side][helper.entries].any()]
+    return rises, falls
 
 
 def _spread(rows: sp.csr_array, up: Array, down: Array, width: int) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Lowers the declared levels to the standard form, and keeps the way back to the user's objects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,12 @@ from bilevel_dsl.compiler.rules import atoms
 from bilevel_dsl.compiler.rules.constraints import Dual
 from bilevel_dsl.compiler.scope import Scope, Tensor
 from bilevel_dsl.compiler.sides import shareable
-from bilevel_dsl.compiler.standard_form import Helper, Level, StandardForm
+from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.compiler.trees import flat, numeric, post_order
 from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join
+
+Judge = Callable[[StandardForm], Array]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Lowered:
     _parameters: list[Any]
     _baked: list[tuple[Any, Array]]
     _bounds: list[tuple[Any, tuple[Any, ...]]]
+    has_formulas: bool
+    """Whether some nonsmooth atom of the leader's is on the wrong side, and so has no helper of its own."""
 
     def is_current(self) -> bool:
         """False once a variable's bounds have changed, or a parameter that shapes the form, such as an exponent."""
@@ -44,24 +48,28 @@ def lower(
     followers: Sequence[Declaration],
     stand_ins: Sequence[dict[DualKey, list[Any]]],
     nested: bool = False,
+    judge: Judge | None = None,
 ) -> Lowered:
     """`stand_ins` has, for each follower, the variables that `dual` returned.
 
-    With `nested`, the two followers are the second and the third of three levels.
+    With `nested`, the two followers are the second and the third of three levels. `judge` marks the leader's helpers
+    that are on the wrong side, by default with `wrong_sided`.
     """
     # With three levels, the upper two have the third one's objective, and so its helpers.
     wrong = [node for level in (leader, followers[0]) if nested for node in post_order([level.objective], {})]
     wrong = [node for node in wrong if (atom := atoms.find(node)) and atom.kind not in (atoms.AFFINE, atoms.SMOOTH)]
     while True:
-        lowered, more = _lower(leader, followers, stand_ins, nested, wrong)
+        lowered, more = _lower(leader, followers, stand_ins, nested, wrong, judge or wrong_sided)
         if not (more := [node for node in more if not any(node is known for known in wrong)]):
             return lowered
         wrong += more
 
 
-def wrong_sided(form: StandardForm) -> list[Helper]:
-    """The leader's helpers that would not stay tight, at the parameters' current values."""
-    return inexact(form.fixed.leader, implied_boxes(form.fixed)) if form.leader.helpers else []
+def wrong_sided(form: StandardForm) -> Array:
+    """Marks the leader's helpers that would not stay tight, at the parameters' current values."""
+    if not form.leader.helpers:
+        return np.zeros(form.leader.symbol.size, dtype=bool)
+    return inexact(form.fixed.leader, implied_boxes(form.fixed))
 
 
 def _lower(
@@ -70,6 +78,7 @@ def _lower(
     stand_ins: Sequence[dict[DualKey, list[Any]]],
     nested: bool,
     wrong: list[Any],
+    judge: Judge,
 ) -> tuple[Lowered, list[Any]]:
     """`wrong` has the leader's atoms that are known to be on the wrong side. Also returns those that it finds to be."""
     tags = [""] if len(followers) == 1 else [str(number + 1) for number in range(len(followers))]
@@ -129,7 +138,9 @@ def _lower(
     values = {packed: join(flat(numeric(node, "the model")) for node in nodes)} if nodes else {}
     form = StandardForm(levels[0], tuple(levels[1:]), values)
     bounds = [(variable, attributes.fingerprint(variable)) for level in declarations for variable in level.variables]
-    whole = Lowered(form, located, nodes, [(parameter, np.copy(parameter.value)) for parameter in baked], bounds)
-    scope = lowered[0][2]
-    atom_at = {int(helper.entries[0]): scope.nodes[symbol] for symbol, helper in scope.helpers.items()}
-    return whole, [] if nested else [atom_at[int(helper.entries[0])] for helper in wrong_sided(form)]
+    baked = [(parameter, np.copy(parameter.value)) for parameter in baked]
+    whole = Lowered(form, located, nodes, baked, bounds, has_formulas=bool(wrong) and not nested)
+    if nested:
+        return whole, []
+    scope, is_wrong = lowered[0][2], judge(form)
+    return whole, [scope.nodes[symbol] for symbol, helper in scope.helpers.items() if is_wrong[helper.entries].any()]

@@ -19,6 +19,9 @@ from bilevel_dsl.ir.tape import Tape, row_any, substitute
 
 Direction = Literal["rising", "falling", "magnitude", "neither"]
 
+# Presolve joins the helpers of one atom, so they can be nested deeper than they are many. This is deep enough.
+_DEEPEST = 32
+
 
 @dataclass(frozen=True)
 class Helper:
@@ -42,6 +45,11 @@ class Helper:
     unit: Array | float = 1.0
     is_inner: bool = False
     """Variables of such an atom's cones. They keep what values they have, and no row that holds them is judged."""
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether each entry has its own formula, so that entries can be parted and joined."""
+        return self.rank is None and self.oracle is None and not self.is_inner
 
     def value(self, tight: Array) -> Array:
         """From the values of `tight`, which may have a second axis."""
@@ -222,7 +230,9 @@ class Level:
     def tighten(self, point: Point) -> Array:
         """This level's vector with the helpers at the values of their atoms."""
         vector = point[self.symbol].copy()
-        for _ in range(len(self.helpers)):  # Each pass settles one more depth of nesting.
+        for _ in range(
+            max(len(self.helpers), _DEEPEST) if self.helpers else 0
+        ):  # Each pass settles one more depth of nesting.
             values = np.nan_to_num(self._tight({**point, self.symbol: vector}), nan=0.0)
             before, start = vector.copy(), 0
             for helper in self.helpers:
@@ -283,7 +293,10 @@ class StandardForm:
     @cached_property
     def is_game(self) -> bool:
         """Whether some follower depends on another."""
-        return any(a.uses(b.symbol) for a in self.followers for b in self.followers if a is not b)
+        symbols = {level.symbol for level in self.followers}
+        return any(
+            level.uses(s) for level in self.followers for s in (symbols & level.tape.symbols.keys()) - {level.symbol}
+        )
 
     @cached_property
     def semidefinite(self) -> str | None:

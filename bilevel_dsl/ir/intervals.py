@@ -57,8 +57,11 @@ def is_defined(expression: Expression, boxes: Boxes) -> bool:
     return is_finite and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
 
 
-def tightened(rows: sp.sparray, columns: Box) -> Box:
-    """The columns' ranges, cut once by each of `rows @ columns <= 0`. Column 0 is the number one."""
+def tightened(rows: sp.sparray, columns: Box, may_cut: Array | bool = True) -> Box:
+    """The columns' ranges, cut once by each of `rows @ columns <= 0`. Column 0 is the number one.
+
+    `may_cut` marks the nonzeros whose column may be cut by their row.
+    """
     (low, high), entries = columns, sp.coo_array(rows)
     row, column, data = entries.row, entries.col, entries.data
     least = data * np.where(data > 0, low[column], high[column])
@@ -71,7 +74,7 @@ def tightened(rows: sp.sparray, columns: Box) -> Box:
     others = np.where(alone, constant, total - least)
     limit = -others / data
     is_exact = alone | (spread < _CANCELLED * np.maximum(np.abs(others), np.minimum(np.abs(data), 1.0)))
-    usable = (open_ends == unbounded) & is_exact
+    usable = (open_ends == unbounded) & is_exact & may_cut
     lower, upper = low.copy(), high.copy()
     np.minimum.at(upper, column[usable & (data > 0)], limit[usable & (data > 0)])
     np.maximum.at(lower, column[usable & (data < 0)], limit[usable & (data < 0)])

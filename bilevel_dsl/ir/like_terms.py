@@ -21,11 +21,16 @@ _HIGHEST_POWER = 8
 def collected(expression: Expression) -> Expression:
     """The same expression, in which terms with the same operation and the same arguments are one."""
     tape = Tape(expression)
+    return tape.rebuild({}).transform(like_outputs(tape))
+
+
+def like_outputs(tape: Tape) -> sp.csr_array:
+    """The outputs, with each term's coefficient moved to the first term that is like it."""
     same = np.arange(tape.width)
     for layer in tape.layers:
         arguments = sp.hstack([_merged(rows, same) for rows in layer.arguments], format="csr")
         same[layer.columns] = layer.start + first_equal_row(arguments)
-    return tape.rebuild({}).transform(_merged(tape.outputs, same))
+    return _merged(tape.outputs, same)
 
 
 def first_equal_row(rows: sp.csr_array) -> Array:
@@ -33,8 +38,11 @@ def first_equal_row(rows: sp.csr_array) -> Array:
     rows = rows.sorted_indices()
     hashes = rows @ np.random.default_rng(0).uniform(1.0, 2.0, rows.shape[1])
     _, first, group = np.unique(hashes, return_index=True, return_inverse=True)
-    differs = np.diff((rows != rows[first[group]]).indptr) > 0
-    return np.where(differs, np.arange(rows.shape[0]), first[group])
+    equal = first[group]
+    later = np.flatnonzero(equal != np.arange(len(equal)))
+    differs = later[np.diff((rows[later] != rows[equal[later]]).indptr) > 0]
+    equal[differs] = differs
+    return equal
 
 
 def proportion(first: Expression, second: Expression, symbols: Collection[Symbol]) -> float | None:
@@ -72,6 +80,8 @@ def _ratio(rows: sp.csr_array, sizes: sp.csr_array) -> float | None:
 def _merged(rows: sp.csr_array, same: Array) -> sp.csr_array:
     """With each column added to the one that it is the same as."""
     count = rows.shape[1]
+    if np.array_equal(same[:count], np.arange(count)):
+        return rows
     merging = sp.csr_array((np.ones(count), same[:count], np.arange(count + 1)), shape=(count, count))
     total = rows @ merging
     return sp.csr_array(total.multiply(abs(total) > _ROUNDING * (abs(rows) @ merging)))

@@ -124,7 +124,7 @@ def verify(session: Session, values: Point, tolerance: float) -> Verification:
     workspace, nesting = session.workspace, Nesting.of(session.workspace)
     point, attacker = workspace.form.tighten(workspace.scaled.convert(values)), Attacker(session, nesting)
     x = point[nesting.first.symbol]
-    check = _widened(session, point, verify_values(attacker.workspace("attack", x), point, [], tolerance), tolerance)
+    check = _widened(session, point, verify_values(attacker.workspace("attack", x), point, tolerance)[0], tolerance)
     if not check.feasible:
         return check
     cost = float(Tape(nesting.cost)(point)[0])

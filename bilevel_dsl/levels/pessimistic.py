@@ -125,8 +125,9 @@ def solve(session: Session, given: Point) -> Answer:
     doubt = "the response is not proved optimal, or not the worst"
     answer = session.answer(not workspace.form.has_integer_follower, doubt)
     if ray and answer.result.status == Status.FEASIBLE:
-        steps = scaled.original.named(scaled.restore_ray(worst.reduction.lowered(ray)))
-        return answer._replace(result=replace(answer.result, status=Status.UNBOUNDED, ray=steps))
+        ray = scaled.restore_ray(worst.reduction.lowered(ray))
+        result = replace(answer.result, status=Status.UNBOUNDED, ray=scaled.original.named(ray))
+        return answer._replace(result=result, ray=ray)
     return answer
 
 

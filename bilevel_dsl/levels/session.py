@@ -97,8 +97,7 @@ class Session:
             termination=termination,
             seconds=clock.elapsed,
             ray=None,
-            _workspace=self.workspace.emptied(),
-            _point=best.point if best else None,
+            _solved=(self.workspace.emptied(), best.point if best else None),
             _is_optimistic=False,
         )
         return Answer(result, scaled.restore(best.point) if best else None, has_multipliers)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from bilevel_dsl import reformulations
 from bilevel_dsl.errors import OptionError, unknown
 from bilevel_dsl.ir import registry
@@ -25,6 +27,7 @@ class Options:
     seed: int = 0
     verbose: bool = False
     progress: bool = False
+    presolve: bool = True
     starts: int | None = None
     t0: float = 1.0
     sigma: float = 0.1
@@ -50,6 +53,8 @@ class Options:
             optional = value is None and getattr(cls, name) is None
             if not optional and (isinstance(value, bool) or not isinstance(value, kind) or not valid(value)):
                 raise OptionError(f"{name} must be {wanted}, not {value!r}.")
+        if not isinstance(options.presolve, bool | np.bool_):
+            raise OptionError(f"presolve must be True or False, not {options.presolve!r}.")
         if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
             raise OptionError(f"executor must be a concurrent.futures.Executor, not {options.executor!r}.")
         if options.backend != "auto":

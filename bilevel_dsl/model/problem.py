@@ -1,5 +1,6 @@
 """A bilevel program, and everything that can be asked of it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from bilevel_dsl import reformulations
 from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, certify
-from bilevel_dsl.compiler.lowering import Lowered, lower, wrong_sided
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.formats.files import PathLike, write_instance
@@ -17,19 +17,31 @@ from bilevel_dsl.levels import min_max_min, pessimistic
 from bilevel_dsl.levels.nesting import SUPPORTED
 from bilevel_dsl.levels.session import Session
 from bilevel_dsl.methods.options import Options, choose
+from bilevel_dsl.model.compiled import Compiled, same
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
 from bilevel_dsl.model.values import Values
+from bilevel_dsl.presolve.flat import Setting
+from bilevel_dsl.presolve.presolved import Presolved, presolve
+from bilevel_dsl.presolve.reductions.definitions import replace_defined
+from bilevel_dsl.presolve.reductions.parallel import merge_parallel
 from bilevel_dsl.solving import explanation
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.explanation import Explanation
 from bilevel_dsl.solving.history import History
+from bilevel_dsl.solving.postsolve import postsolve
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
 from bilevel_dsl.verification.points import Verification, verify_values
+from bilevel_dsl.verification.written import AsWritten
 from bilevel_dsl.workspace import Workspace
+
+_SUBSTITUTED = (
+    "This holds once the variables that equations define are substituted, as solve() does. "
+    "compile() keeps them, and its program is not certified."
+)
 
 
 class Problem:
@@ -45,10 +57,10 @@ class Problem:
         self._is_nested = any(isinstance(level, Problem) for level in (leader, *followers))
         self._lower_levels = self._inner_levels() if self._is_nested else self._plain_followers()
         check_ownership(leader, self._lower_levels, complete=self._is_nested)
-        self._lowered: Lowered | None = None
-        self._workspace: Workspace | None = None
-        self._analysis: Analysis | None = None
-        self._certificate: Certificate | None = None
+        self._setting = Setting(self._pessimistic, self._is_nested)
+        self._compiled = Compiled(leader, self._lower_levels, self._setting)
+        self._analysis: tuple[StandardForm, Analysis] | None = None
+        self._certificate: tuple[StandardForm, Certificate] | None = None
         self._last: tuple[Options, Point, Point] | None = None
 
     def _plain_followers(self) -> tuple[Leader | Follower, ...]:
@@ -87,14 +99,29 @@ class Problem:
     def certify(self) -> Certificate:
         """Whether the followers meet the assumption behind the Wolfe reformulation: a proof, or a counterexample."""
         form = self._form()
-        if self._is_nested:
-            return min_max_min.certificate(form)
-        self._certificate = self._certificate or certify(form, self._analysed(form))
-        return self._certificate
+        if self._certificate is None or self._certificate[0] is not form:
+            self._certificate = form, self._certified(form)
+        return self._certificate[1]
+
+    def _certified(self, form: StandardForm) -> Certificate:
+        """Of the model as written, unless that fails and its definitions are why."""
+
+        def of(form: StandardForm) -> Certificate:
+            return min_max_min.certificate(form) if self._is_nested else certify(form, self._analysed(form))
+
+        with suppress(ModelError):
+            proofs = self._analysed(form).proofs[1 if self._is_nested else 0 :]
+            if all("wdp" in proof.justifies for proof in proofs):
+                return of(form)
+        substituted = presolve(form, self._setting, only=(merge_parallel, replace_defined)).form
+        with suppress(ModelError):
+            if substituted is not form and (found := of(substituted)).verdict == "certified":
+                return replace(found, _remark=_SUBSTITUTED)
+        return of(form)
 
     def explain(self) -> Explanation:
         """What kind of model this is, which methods `solve()` will run, and what keeps each other one out."""
-        workspace = self._prepared()[0]
+        workspace, presolved, _ = self._prepared()
         if self._is_nested:
             title, sections = min_max_min.explain(workspace)
         elif self._has_ties(workspace):
@@ -104,7 +131,7 @@ class Problem:
             title = f"A bilevel problem of the class {name}"
             if self._pessimistic:
                 title += "; the response is provably unique, so pessimism changes nothing"
-        return Explanation(title, (("Size", explanation.sizes(self._form(), not self._is_nested)), *sections))
+        return Explanation(title, (*explanation.presolving(presolved, not self._is_nested), *sections))
 
     def compile(self, reformulation: str = "wdp", *, confine: bool = True) -> Program:
         """The single-level program: "wdp", "mpec" or "mdp".
@@ -139,7 +166,7 @@ class Problem:
         """Solves, verifies, and sets each variable's `.value` and each follower constraint's `.dual_value`.
 
         `method` is "auto", "descent", "relaxation", "direct", "search" or "global". The further options are
-        `progress`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`,
+        `progress`, `presolve`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`,
         `workers` and `executor`.
         """
         named = {"method": method, "reformulation": reformulation, "backend": backend, "time_limit": time_limit}
@@ -149,16 +176,19 @@ class Problem:
             return self._solve(parsed, clock)
 
     def _solve(self, parsed: Options, clock: Clock) -> Result:
-        workspace, values = self._prepared()
+        workspace, presolved, values = self._prepared(parsed.presolve)
         start = values.read() | workspace.form.parameters
         # A repeated call starts where the first did, not at its answer, and so gives the same answer.
-        if self._last and self._last[0] == parsed and _same(self._last[2], start):
+        if self._last and self._last[0] == parsed and same(self._last[2], start):
             start = self._last[1]
         if self._is_nested or self._has_ties(workspace):
             session = Session(workspace, parsed, clock, History())
-            answer = (min_max_min if self._is_nested else pessimistic).solve(session, start)
+            found = (min_max_min if self._is_nested else pessimistic).solve(session, presolved.convert(start))
         else:
-            answer = solve(workspace, parsed, clock, start)
+            found = solve(workspace, parsed, clock, presolved.convert(start))
+        answer = postsolve(presolved, found)
+        if answer is None:
+            return self._solve(replace(parsed, presolve=False), clock)
         values.write(answer.point, answer.has_multipliers)
         self._last = parsed, start, values.read() | workspace.form.parameters
         return answer.result
@@ -167,12 +197,28 @@ class Problem:
         """Checks the variables' current values, wherever they came from, by solving each follower again."""
         if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 < tolerance < 1:
             raise OptionError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
-        workspace, values = self._prepared()
-        point = values.read(required=True)
+        check = self._verified(True, tolerance)
+        if not check.feasible:  # By how much it fails is measured as written, where that is as easy.
+            with suppress(ModelError):
+                if self._prepared(False)[0].structure.is_convex and not self._is_nested:
+                    return replace(self._verified(False, tolerance), feasible=False)
+        return check
+
+    def _verified(self, presolves: bool, tolerance: float) -> Verification:
+        workspace, presolved, values = self._prepared(presolves)
+        given = values.read(required=True)
+        point = presolved.convert(given)
         if self._is_nested:
-            return min_max_min.verify(Session(workspace, Options(), Clock(None), History()), point, tolerance)
-        check = verify_values(workspace, point, values.read_multipliers(), tolerance)
-        return pessimistic.verify(workspace, point, check, tolerance) if self._has_ties(workspace) else check
+            check = min_max_min.verify(Session(workspace, Options(), Clock(None), History()), point, tolerance)
+            point = workspace.scaled.original.tighten(point)
+        else:
+            check, point = verify_values(workspace, presolved.convert(given | values.read_multipliers()), tolerance)
+            check = pessimistic.verify(workspace, point, check, tolerance) if self._has_ties(workspace) else check
+        if presolved.form is presolved.original:
+            return check
+        restored = presolved.restore(point)
+        given = presolved.original.tighten(given | {s: restored[s] for s in presolved.original.multipliers})
+        return AsWritten(presolved, workspace).judged(given, restored, check, tolerance)
 
     def write(self, path: PathLike) -> None:
         """Writes a linear model to `path`, which ends in .mps or .mps.gz, and the name-based .aux file beside it."""
@@ -192,32 +238,14 @@ class Problem:
         return self._form()
 
     def _form(self) -> StandardForm:
-        """The standard form at the parameters' current values. It is lowered once, and what depends on them renewed."""
-        if self._lowered is None or not self._lowered.is_current():
-            levels = self._lower_levels
-            check_ownership(self._leader, levels)
-            self._lowered = lower(self._leader, levels, [level._stand_ins for level in levels], self._is_nested)
-            self._workspace = self._analysis = self._certificate = None
-        form = self._lowered.form
-        current = {symbol: self._lowered.parameter_values() for symbol in form.parameters}
-        if not _same(current, form.parameters):
-            self._lowered = replace(self._lowered, form=replace(form, parameters=current))
-            self._analysis = self._certificate = None
-            if wrong_sided(self._lowered.form):  # A parameter has changed its sign.
-                self._lowered = None
-                return self._form()
-        return self._lowered.form
+        """The standard form as written, at the parameters' current values."""
+        return self._compiled.as_written.current().form
 
     def _analysed(self, form: StandardForm) -> Analysis:
-        self._analysis = self._analysis or analyse(form)
-        return self._analysis
+        if self._analysis is None or self._analysis[0] is not form:
+            self._analysis = form, analyse(form)
+        return self._analysis[1]
 
-    def _prepared(self) -> tuple[Workspace, Values]:
-        form = self._form()
-        assert self._lowered is not None
-        self._workspace = Workspace.prepare(form, self._workspace)
-        return self._workspace, Values(self._lowered, self._leader, self._lower_levels)
-
-
-def _same(first: Point, second: Point) -> bool:
-    return first.keys() == second.keys() and all(np.array_equal(first[symbol], second[symbol]) for symbol in first)
+    def _prepared(self, presolves: bool = True) -> tuple[Workspace, Presolved, Values]:
+        workspace, presolved, lowered = self._compiled.prepared(presolves)
+        return workspace, presolved, Values(lowered, self._leader, self._lower_levels)

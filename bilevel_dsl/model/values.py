@@ -41,9 +41,13 @@ class Values:
                 )
         return point
 
-    def read_multipliers(self) -> list[tuple[Symbol, Array, Array]]:
-        """The entries of the multipliers whose expressions from `dual` have values."""
-        return [(symbol, entries, flat(v.value)) for v, symbol, entries in self._stand_ins() if v.value is not None]
+    def read_multipliers(self) -> Point:
+        """Those whose expressions from `dual` have values, and NaN for the others."""
+        known = {symbol: np.full(symbol.size, np.nan) for symbol in self._lowered.form.multipliers}
+        for variable, symbol, entries in self._stand_ins():
+            if variable.value is not None:
+                known[symbol][entries] = flat(variable.value)
+        return known
 
     def write(self, point: Point | None, has_multipliers: bool) -> None:
         multipliers = point if has_multipliers else None

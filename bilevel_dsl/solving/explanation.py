@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.presolve.presolved import Presolved
 from bilevel_dsl.solving.plan import CLASSES, ModelClass, classify
 from bilevel_dsl.structure.record import Structure
 
@@ -28,8 +29,14 @@ class Explanation(Displayed):
         return "\n".join(lines)
 
 
-def sizes(form: StandardForm, are_alike: bool = True) -> list[str]:
+def presolving(presolved: Presolved, are_alike: bool) -> list[Section]:
     """Followers that `are_alike` are counted together, unlike the lower two of three levels."""
+    done = [f"{note}: {count:,}" for note, count in presolved.notes.items()]
+    sections = [("Size", _sizes(presolved.original, are_alike)), ("Presolve", done or ["nothing to do"])]
+    return [*sections, ("Size after presolve", _sizes(presolved.form, are_alike) if done else [])]
+
+
+def _sizes(form: StandardForm, are_alike: bool) -> list[str]:
     if are_alike and len(form.followers) > 1:
         return [_size("leader", [form.leader]), _size(f"{len(form.followers):,} followers", list(form.followers))]
     return [_size(level.name, [level]) for level in form.levels]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bilevel_dsl.certify.qualifications import Qualifications, qualifications
+from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.followers import ties
@@ -42,10 +43,32 @@ class Result(Displayed):
     termination: str
     seconds: float
     ray: Mapping[str, Array] | None
-    _workspace: Workspace
-    _point: Point | None
+    _solved: tuple[Workspace, Point | None]
+    """The presolved model, and the point in its scaled form."""
     _is_optimistic: bool = True
     """False for a pessimistic or a three-level problem, to which MPEC's conditions do not apply."""
+    _written: tuple[StandardForm, Point | None] | None = None
+    """The model as written and the point there, if presolve has changed it."""
+
+    @cached_property
+    def _view(self) -> tuple[Workspace, Point | None]:
+        """Reports and pictures are of the model as written, unless that cannot be analysed without presolve."""
+        if self._written is None:
+            return self._solved
+        form, point = self._written
+        try:
+            workspace = Workspace.prepare(form, None)
+        except ModelError:
+            return self._solved
+        return workspace, point and workspace.scaled.convert(point)
+
+    @property
+    def _workspace(self) -> Workspace:
+        return self._view[0]
+
+    @property
+    def _point(self) -> Point | None:
+        return self._view[1]
 
     @cached_property
     def qualifications(self) -> tuple[Qualifications, ...]:
@@ -79,10 +102,11 @@ class Result(Displayed):
         lines = {"ended": f"{self.termination}, after {self.seconds:.2f} s"}
         if math.isfinite(self.bound):
             lines["bound"] = f"{self.bound:.8g}" + (f" (gap {self.gap:.2g})" if math.isfinite(self.gap) else "")
-        if self._point and self.verification:
-            form, check = self._workspace.form, self.verification
+        solved, point = self._solved
+        form, values = self._written or (solved.form, point and solved.scaled.restore(point))
+        if values and self.verification:
+            check = self.verification
             lines["checked"] = f"violation {max(check.violations.values()):.1g}, follower gap {check.follower_gap:.1g}"
-            values = self._workspace.scaled.restore(self._point)
             shown = [level for level in form.levels if level.visible]
             lines |= {level.name: _listed(level.named(values[level.symbol])) for level in shown[: _LISTED + 1]}
             if len(shown) > _LISTED + 1:

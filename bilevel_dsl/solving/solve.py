@@ -142,6 +142,5 @@ def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
         termination=termination(run),
         seconds=run.clock.elapsed,
         ray=scaled.form.named(ray) if ray else None,
-        _workspace=run.workspace.emptied(),
-        _point=point,
+        _solved=(run.workspace.emptied(), point),
     )

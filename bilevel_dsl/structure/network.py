@@ -17,6 +17,7 @@ from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
+from bilevel_dsl.ir.networks import incidence
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 
 
@@ -42,22 +43,6 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
         return None
     bounds = row_max(matrix, longest[matrix.indices]) / np.where(sizes > 0, sizes, 1.0)
     return bounds[: level.u.size], bounds[level.u.size :]
-
-
-def incidence(matrix: sp.csc_array) -> sp.csc_array | None:
-    """The matrix with some rows negated so that each column has at most one 1 and one -1, if that can be done."""
-    count, ends = matrix.shape[0], np.diff(matrix.indptr)
-    if (np.abs(matrix.data) != 1).any() or (ends > 2).any():
-        return None
-    first = matrix.indptr[:-1][ends == 2]
-    tails, heads = matrix.indices[first], matrix.indices[first + 1]
-    differ = matrix.data[first] == matrix.data[first + 1]
-    # Each row appears twice, as it is and negated. A column ties the choices for its two rows together.
-    edges = join([tails, tails + count]), join([heads + count * differ, heads + count * ~differ])
-    labels = connected_components(sp.coo_array((np.ones(len(edges[0])), edges), shape=(2 * count,) * 2))[1]
-    if (labels[:count] == labels[count:]).any():
-        return None
-    return sp.csc_array(matrix.multiply(np.where(labels[:count] < labels[count:], 1.0, -1.0)[:, None]))
 
 
 def _longest_cycles(nodes: sp.csc_array, least: Array, most: Array) -> Array:

@@ -10,8 +10,8 @@ from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, Expression, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
+from bilevel_dsl.ir.networks import incidence
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.structure.network import incidence
 from bilevel_dsl.structure.routes import Network, Routes, list_routes
 
 # Numbers that differ by this share are equal.

@@ -6,6 +6,7 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.limits import NOISE
 from bilevel_dsl.ir.tape import row_any, row_max
 from bilevel_dsl.presolve.scaling import Scales
 from bilevel_dsl.verification import tolerances
@@ -46,7 +47,7 @@ class ConstraintCheck:
     def _smallest_coefficients(self) -> Array:
         coefficients = self._sizes[:, 1:]
         largest = np.repeat(row_max(coefficients, coefficients.data), np.diff(coefficients.indptr))
-        counted = np.where(coefficients.data > tolerances.NOISE * largest, coefficients.data, largest)
+        counted = np.where(coefficients.data > NOISE * largest, coefficients.data, largest)
         return -row_max(coefficients, -counted, -1.0)
 
     def violation(self, point: Point) -> Violation:

@@ -10,7 +10,7 @@ from bilevel_dsl.display import Displayed
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.followers.solver import FollowerSolver, Response
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, Symbol
+from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.constraints import ConstraintCheck, Violation
 from bilevel_dsl.workspace import Workspace
@@ -121,21 +121,19 @@ class Verifier:
         return float(terms.sum() - response.value), float(allowed)
 
 
-def verify_values(
-    workspace: Workspace, values: Point, multipliers: list[tuple[Symbol, Array, Array]], tolerance: float
-) -> Verification:
-    """Verifies a point in the user's units, of whose multipliers only the listed entries are known."""
+def verify_values(workspace: Workspace, values: Point, tolerance: float) -> tuple[Verification, Point]:
+    """Verifies a point in the user's units, whose multipliers are NaN where they are not known. Also completes it."""
     workspace = workspace.rescaled_for(values) or workspace
     form, followers = workspace.form, Followers(workspace, Deadline())
-    point = form.tighten(_snapped(workspace, workspace.scaled.convert(values), tolerance) | form.parameters)
+    given = workspace.scaled.convert(values)
+    known = {symbol: given.get(symbol, np.full(symbol.size, np.nan)) for symbol in form.multipliers}
+    point = given | {symbol: np.nan_to_num(own) for symbol, own in known.items()} | form.parameters
+    point = form.tighten(_snapped(workspace, point, tolerance))
     if form.uses_multipliers:
-        known = {symbol: np.full(symbol.size, np.nan) for symbol in form.multipliers}
-        for symbol, entries, own in multipliers:
-            known[symbol][entries] = own / workspace.scaled.units[symbol][entries]
         for follower in followers.solvers:
             point |= follower.conditions.fit(point, known)
         point = form.tighten(point)
-    return Verifier(followers, tolerance).verify(point, PROOF_SECONDS)
+    return Verifier(followers, tolerance).verify(point, PROOF_SECONDS), workspace.scaled.restore(point)
 
 
 def _snapped(workspace: Workspace, point: Point, tolerance: float) -> Point:

@@ -6,6 +6,9 @@ FEASIBILITY = 1e-7
 It is a hundred times what followers are solved to, and a tenth of the default of `Problem.verify`.
 """
 
+AS_WRITTEN = 1e-6
+"""The same for a restored point in the rows as written. It is the default of `Problem.verify`, which it must pass."""
+
 MULTIPLIERS = 10.0
 """Multipliers may miss the KKT conditions by this many times the tolerance, since solvers deliver them less exactly."""
 
@@ -17,9 +20,6 @@ ROW_ROUNDING = 1e-11
 
 SUM_ROUNDING = 1e-15
 """The share of an objective's terms that is lost in adding them up."""
-
-NOISE = 1e-13
-"""A coefficient below this share of its row's largest is left over from a cancellation, and sets no tolerance."""
 
 STRICTEST_ROW, STRICTEST_GAP = 1e-2, 1e-3
 """The least share of the tolerance that a row in large units, and a follower's gap, are held to. Solvers reach that."""

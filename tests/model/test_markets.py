@@ -6,7 +6,6 @@ import pytest
 from models import build, scalars
 
 import bilevel_dsl as bl
-from bilevel_dsl.model import problem as problem_module
 
 
 def cournot():
@@ -105,7 +104,8 @@ def test_a_parameter_changes_without_compiling_again(monkeypatch):
     problem = build(x, y, (y - 1) ** 2, cp.sqrt(w) ** 2 * y**2 - (A @ cp.hstack([x, 1])) * y)
     problem.solve(method="relaxation")
     assert x.value == pytest.approx(2, abs=1e-4)
-    monkeypatch.setattr(problem_module, "lower", None)
+    monkeypatch.setattr("bilevel_dsl.model.compiled.lower", None)
+    monkeypatch.setattr("bilevel_dsl.model.compiled.presolve", None)
     monkeypatch.setattr("casadi.nlpsol", None)
     monkeypatch.setattr("bilevel_dsl.methods.points.relaxation.wdp", None)
     A.value, w.value = np.array([0.5, 0]), 1.5

@@ -20,7 +20,7 @@ def line(report, start):
         (lambda: bard()[0], "Smooth", "spatial"),
         (lambda: random_linear(5, 10, 10, 0)[0], "Small linear", "complementarity"),
         (lambda: random_linear(5, 60, 60, 0)[0], "Large linear", "complementarity"),
-        (lambda: bl.Problem(*drafted("packing", [], 0).levels()), "Integer follower", "branching"),
+        (lambda: bl.Problem(*drafted("integers", [], 0).levels()), "Integer follower", "branching"),
         (lambda: bl.Problem(*drafted("delays", [], 0).levels()), "Interdiction", "duality"),
     ],
 )

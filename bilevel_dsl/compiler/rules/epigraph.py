@@ -16,7 +16,7 @@ from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, lift
 _MOST_SORTED = 30
 
 
-def _larger(a: Expression, b: Expression) -> Expression:
+def larger(a: Expression, b: Expression) -> Expression:
     return 0.5 * (a + b + apply("abs", a - b))
 
 
@@ -33,7 +33,7 @@ def _magnitude(scope: Scope, argument: Expression) -> Expression:
 def _extreme(scope: Scope, groups: Groups, side: int) -> Expression:
     """The largest of each group (side +1), or the smallest (side -1)."""
     signed = Groups(groups.entries * side, groups.length)
-    formula = signed.fold(_larger)
+    formula = signed.fold(larger)
     if scope.is_given(groups.entries):
         return formula * side
     floors = (~signed.entries.varies() & (signed.entries.constant >= 0)).reshape(groups.count, -1)
@@ -69,7 +69,7 @@ def norm_1(scope: Scope, atom: Any, argument: Tensor) -> Expression:
 
 def norm_inf(scope: Scope, atom: Any, argument: Tensor) -> Expression:
     groups = argument.groups(atom.axis)
-    formula = Groups(apply("abs", groups.entries), groups.length).fold(_larger)
+    formula = Groups(apply("abs", groups.entries), groups.length).fold(larger)
     if scope.is_given(groups.entries):
         return formula
     entries = scope.affine(groups.entries, "magnitude")
@@ -125,7 +125,7 @@ def sum_largest(scope: Scope, atom: Any, argument: Tensor) -> Expression:
         return groups.sum(_sorted(groups) * np.tile(np.clip(k - np.arange(groups.length), 0, 1), groups.count))
     level = scope.helper(groups.entries, 0, rank=(math.ceil(k), groups.count))
     above = groups.entries - level[groups.owners]
-    excess = scope.helper(_larger(above, lift(0.0)), 0)
+    excess = scope.helper(larger(above, lift(0.0)), 0)
     own = k * level + groups.sum(excess)
     value = scope.helper(own, 1, (groups.entries, "rising"))
     scope.define(above - excess, -excess, own - value)
@@ -138,8 +138,8 @@ def _sorted(groups: Groups) -> Expression:
     for turn in range(groups.length):
         if len(first := table[:, turn % 2 : -1 : 2].ravel()):
             a, b = entries[first], entries[first + 1]
-            larger = _larger(a, b)
-            entries = entries.with_entries(first, larger).with_entries(first + 1, a + b - larger)
+            most = larger(a, b)
+            entries = entries.with_entries(first, most).with_entries(first + 1, a + b - most)
     return entries
 
 

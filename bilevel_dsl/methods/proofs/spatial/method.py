@@ -45,7 +45,7 @@ def _run(context: Context) -> Proposals[str | None]:
         before, floor = best.value, master.floor(best.value)
         program = master.program(floor)
         answer = yield from search_tree(context, program, floor=floor, nodes=nodes, propose=not cutting)
-        if answer.outcome == Outcome.INFEASIBLE and before == math.inf:
+        if answer.bound == math.inf:  # Not where a cutoff is why nothing was found.
             yield Bound(math.inf, program, why_infeasible(context))
         cuts = yield from _examine(context, master, program, answer, cutting)
         yield Step(f"{master.cut_count} cuts" if master.cut_count else "")

@@ -1,0 +1,101 @@
+"""A problem's levels, lowered and presolved once, and renewed when a parameter changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bilevel_dsl.compiler.lowering import Judge, Lowered, lower, wrong_sided
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.model.levels import Follower, Leader
+from bilevel_dsl.model.ownership import check_ownership
+from bilevel_dsl.presolve.assembly import Selection
+from bilevel_dsl.presolve.flat import Setting
+from bilevel_dsl.presolve.presolved import Presolved, presolve, unchanged
+from bilevel_dsl.workspace import Workspace
+
+
+def same(first: Point, second: Point) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[symbol], second[symbol]) for symbol in first)
+
+
+class Lowering:
+    """`judge` marks the leader's helpers that are on the wrong side."""
+
+    def __init__(self, leader: Leader, levels: Sequence[Leader | Follower], is_nested: bool, judge: Judge) -> None:
+        self._leader, self._levels, self._is_nested, self._judge = leader, levels, is_nested, judge
+        self._lowered: Lowered | None = None
+
+    def current(self) -> Lowered:
+        """At the parameters' current values. The form is the same object for as long as those are."""
+        if self._lowered is None or not self._lowered.is_current():
+            check_ownership(self._leader, self._levels)
+            stand_ins = [level._stand_ins for level in self._levels]
+            self._lowered = lower(self._leader, self._levels, stand_ins, self._is_nested, self._judge)
+        form = self._lowered.form
+        values = {symbol: self._lowered.parameter_values() for symbol in form.parameters}
+        if not same(values, form.parameters):
+            self._lowered = replace(self._lowered, form=replace(form, parameters=values))
+            if self._judge(self._lowered.form).any():  # A parameter has changed its sign.
+                self._lowered = None
+                return self.current()
+        return self._lowered
+
+
+class Compiled:
+    def __init__(self, leader: Leader, levels: Sequence[Leader | Follower], setting: Setting) -> None:
+        self._setting, self._presolver = setting, _Presolver(setting)
+        self.as_written = Lowering(leader, levels, setting.is_nested, wrong_sided)
+        self._for_presolve = Lowering(
+            leader, levels, setting.is_nested, partial(_wrong_when_presolved, self._presolver)
+        )
+        self._workspaces: dict[bool, Workspace] = {}
+
+    def prepared(self, presolves: bool) -> tuple[Workspace, Presolved, Lowered]:
+        lowered = self.as_written.current()
+        if not presolves:
+            return self._workspace(False, lowered.form), unchanged(lowered.form), lowered
+        # An atom in an equation of the leader's is on neither side, until presolve has replaced what that defines.
+        if lowered.has_formulas and lowered.form.leader.equalities.size:
+            lowered = self._for_presolve.current()
+        presolved = self._presolver(lowered.form)
+        try:
+            return self._workspace(True, presolved.form), presolved, lowered
+        except ModelError as error:  # A sign that an atom needs may be in sight only in the rows as written.
+            try:
+                return self.prepared(False)
+            except ModelError:
+                raise error from None
+
+    def _workspace(self, presolves: bool, form: StandardForm) -> Workspace:
+        previous = self._workspaces.get(presolves)
+        is_same_model = previous is not None and previous.scaled.original.leader is form.leader
+        self._workspaces[presolves] = Workspace.prepare(form, previous if is_same_model else None)
+        return self._workspaces[presolves]
+
+
+class _Presolver:
+    """Presolves a form once, whatever its parameters' values."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self._last: Presolved | None = None
+
+    def __call__(self, form: StandardForm) -> Presolved:
+        if self._last is None or self._last.original.leader is not form.leader:
+            self._last = presolve(form, self._setting)
+        self._last = self._last.at(form)
+        return self._last
+
+
+def _wrong_when_presolved(presolver: _Presolver, form: StandardForm) -> Array:
+    reduced = presolver(form).form
+    x, is_wrong = reduced.leader.symbol, wrong_sided(reduced)
+    if not isinstance(x, Selection):
+        return is_wrong
+    return np.isin(np.arange(form.leader.symbol.size), x.entries[is_wrong])

@@ -1,0 +1,290 @@
+"""All levels in one table: one vector of variables, and one of rows, each entry with its owner.
+
+So a reduction treats a thousand followers at the cost of one. Entries keep their places: a variable that has gone is no
+longer `alive`, and a row that has gone is zero. The leader is owner 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Direction, Helper
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.expression import Array, Box, Expression, Point, Symbol, lift, stack
+from bilevel_dsl.ir.intervals import column_ranges
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.tape import Tape, keep_entries, row_any
+
+LEADER = 0
+
+# What is left of a cancellation below this share of its terms is rounding.
+_CANCELLED = 1e-14
+
+
+class Role(IntEnum):
+    """Of a row. Those up to CONE enter their owner's Lagrangian, and the others only describe domains and helpers."""
+
+    OBJECTIVE = 0
+    WRITTEN = 1
+    DEFINITION = 2
+    CONE = 3
+    DOMAIN = 4
+    TIGHT = 5
+    ARGUMENT = 6
+    GONE = 7
+
+
+WAYS: tuple[Direction, ...] = ("rising", "falling", "magnitude", "neither")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`helper` numbers a helper's kind, and is -1 for a decision. A variable stays in the follower of its `bond`.
+
+    It `is_priced` if the leader uses the multiplier of one of its bounds.
+    """
+
+    lower: Array
+    upper: Array
+    integer: Array
+    owner: Array
+    alive: Array
+    helper: Array
+    bond: Array
+    is_priced: Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`low <= expression <= high`. A row `is_priced` if the leader uses its multiplier.
+
+    `source` numbers its name, its block of cones, or its helper's kind. `subject` is the helper that it describes, or
+    -1. `way` is an argument's place in WAYS.
+    """
+
+    expression: Expression
+    low: Array
+    high: Array
+    owner: Array
+    role: Array
+    source: Array
+    subject: Array
+    way: Array
+    is_priced: Array
+
+    @classmethod
+    def of(cls, expression: Expression, owner: Any, role: Role, **given: Any) -> Rows:
+        """Each entry of `given` is one number for all rows, or an array."""
+        defaults = {"low": -np.inf, "high": np.inf, "source": 0, "subject": -1, "way": 0, "is_priced": False}
+        entries = defaults | given | {"owner": owner, "role": int(role)}
+        return cls(expression, **{name: np.full(expression.size, value) for name, value in entries.items()})
+
+    @classmethod
+    def joined(cls, parts: list[Rows]) -> Rows:
+        arrays = {own.name: np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)[1:]}
+        return cls(stack(part.expression for part in parts), **arrays)
+
+    @property
+    def size(self) -> int:
+        return self.expression.size
+
+    def without(self, gone: Array) -> Rows:
+        """`gone` is a mask."""
+        return replace(
+            self,
+            expression=self.expression * (1.0 - gone),
+            low=np.where(gone, -np.inf, self.low),
+            high=np.where(gone, np.inf, self.high),
+            role=np.where(gone, Role.GONE, self.role),
+        )
+
+    def limited(self, low: Array, high: Array) -> Rows:
+        """With these limits. A written row that has none goes."""
+        is_free = (self.role == Role.WRITTEN) & (low == -np.inf) & (high == np.inf)
+        rows = replace(self, low=low, high=high)
+        return rows.without(is_free) if is_free.any() else rows
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What kind of problem the levels make. With `is_nested`, the two followers are the lower of three levels."""
+
+    is_pessimistic: bool = False
+    is_nested: bool = False
+
+
+@dataclass(frozen=True)
+class Flat:
+    """`duals` are symbols for the multipliers of the first rows, of the lower bounds, and of the upper ones.
+
+    `parameters` has the values at the time of presolve. No reduction's validity may rest on them.
+    """
+
+    w: Symbol
+    columns: Columns
+    rows: Rows
+    duals: tuple[Symbol, Symbol, Symbol]
+    parameters: Point
+    setting: Setting
+    levels: tuple[str, ...]
+    names: tuple[str, ...]
+    cones: tuple[Cones, ...]
+    helpers: tuple[Helper, ...]
+
+    @cached_property
+    def tape(self) -> Tape:
+        """Of the rows. Its columns 1 to n are the variables, used or not."""
+        tape = Tape(stack([self.w.expression, self.rows.expression]))
+        tape.outputs = tape.outputs[self.w.size :]
+        return tape
+
+    @property
+    def variables(self) -> slice:
+        """Their place among the tape's columns."""
+        return slice(1, 1 + self.w.size)
+
+    def on_tape(self, entries: Array, elsewhere: Any = 0) -> Array:
+        """Something for each variable, with an entry for each of the tape's columns."""
+        return np.pad(entries, (1, self.tape.width - 1 - self.w.size), constant_values=elsewhere)
+
+    @cached_property
+    def direct(self) -> sp.csr_array:
+        """The rows' coefficients of the variables, outside any term."""
+        return self.tape.outputs[:, self.variables]
+
+    @cached_property
+    def is_linear(self) -> Array:
+        """Which rows are `direct` and a constant, and nothing else: no term, parameter or multiplier."""
+        return ~row_any(self.tape.outputs, np.arange(self.tape.width) > self.w.size)
+
+    @cached_property
+    def is_movable(self) -> Array:
+        """The rows that a reduction may merge, change or drop."""
+        return (self.rows.role == Role.WRITTEN) & ~self.rows.is_priced
+
+    @cached_property
+    def limits(self) -> Box:
+        """Of the rows without their constants."""
+        constant = self.rows.expression.constant
+        return self.rows.low - constant, self.rows.high - constant
+
+    def degrees(self, chosen: Array) -> Array:
+        """Of each of the tape's columns, in the chosen variables."""
+        return self.tape.column_degrees(self.on_tape(chosen))
+
+    def holding(self, chosen: Array, in_terms: bool = False) -> Array:
+        """Which rows hold one of the chosen variables; with `in_terms`, inside a nonlinear term."""
+        depends = self.degrees(chosen) > 0
+        depends[: self.tape.first_term] &= not in_terms
+        return row_any(self.tape.outputs, depends)
+
+    def held(self, rows: Array, in_terms: bool = False) -> Array:
+        """Which variables the given rows hold; with `in_terms`, inside a nonlinear term."""
+        outputs = self.tape.outputs
+        columns = outputs.indices[np.repeat(rows, np.diff(outputs.indptr))]
+        return self.tape.feeding(columns[columns >= self.tape.first_term] if in_terms else columns)[self.variables]
+
+    @cached_property
+    def holds_response(self) -> Array:
+        """Which rows hold a follower's variable or multiplier."""
+        responses = self.on_tape(self.columns.owner != LEADER) | self.tape.mask(self.duals)
+        return row_any(self.tape.outputs, self.tape.column_degrees(responses) > 0)
+
+    @cached_property
+    def is_seen_by_leader(self) -> Array:
+        """Which variables its rows hold."""
+        return self.held(self.rows.owner == LEADER)
+
+    @cached_property
+    def is_seen_by_rival(self) -> Array:
+        """Which variables a follower other than their owner holds."""
+        entries = self.tape.outputs.tocoo()
+        owners = self.rows.owner[entries.row]
+        is_rival = np.zeros(self.w.size, dtype=bool)
+        for sign in (1, -1):  # The highest follower that holds each column, and the lowest.
+            extreme = np.full(self.tape.width, -np.inf)
+            np.maximum.at(extreme, entries.col[owners != LEADER], sign * 1.0 * owners[owners != LEADER])
+            for layer in reversed(self.tape.layers):
+                for rows in layer.arguments:
+                    np.maximum.at(extreme, rows.indices, np.repeat(extreme[layer.columns], np.diff(rows.indptr)))
+            is_rival |= extreme[self.variables] > sign * self.columns.owner
+        return is_rival
+
+    @cached_property
+    def is_private(self) -> Array:
+        """Which variables no level but their owner holds."""
+        return ~self.is_seen_by_rival & ((self.columns.owner == LEADER) | ~self.is_seen_by_leader)
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """For each level, whether its objective is more than linear in the followers' variables."""
+        is_curved = row_any(self.tape.outputs, self.degrees(self.columns.owner != LEADER) > 1)
+        return np.bincount(self.rows.owner, is_curved & (self.rows.role == Role.OBJECTIVE), len(self.levels)) > 0
+
+    @cached_property
+    def is_plain(self) -> Array:
+        """The variables that a reduction may replace, or whose bounds it may change."""
+        return self.columns.alive & (self.columns.helper < 0) & ~self.columns.is_priced
+
+    @cached_property
+    def box(self) -> Box:
+        """The declared bounds, with the signs that helpers have by their definitions."""
+        is_nonnegative = np.array([*(kind.nonnegative for kind in self.helpers), False])[self.columns.helper]
+        return np.where(is_nonnegative, 0.0, self.columns.lower), self.columns.upper
+
+    def ranges(self, box: Box) -> Box:
+        """Of the tape's columns, whatever the parameters and the multipliers are."""
+        return column_ranges(self.tape, {self.w: box})
+
+    def own_entries(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Of a matrix of rows by variables, the entries whose row and variable have one owner."""
+        owners = np.repeat(self.rows.owner, np.diff(matrix.indptr))
+        return keep_entries(matrix, owners == self.columns.owner[matrix.indices])
+
+    def jacobian(self, rows: Array, chosen: Array, point: Point) -> sp.csr_array:
+        """Of the masked rows, and right in the chosen variables. The other rows are zero."""
+        is_curved = rows & self.holding(chosen, in_terms=True)
+        jacobian = sp.csr_array(self.direct.multiply((rows & ~is_curved)[:, None]))
+        if not is_curved.any():
+            return jacobian
+        given = {symbol: value for symbol, value in point.items() if symbol is not self.w}
+        block = Constraints("rows", self.rows.expression[is_curved])
+        program = Program("the rows", lift(0.0), (Variables.of(self.w),), (block,), parameters=given)
+        slopes = program.derivatives.jacobian_at(point[self.w], program.parameter_vector(point))
+        slopes.data = np.nan_to_num(slopes.data, posinf=0.0, neginf=0.0)
+        return jacobian + sp.eye_array(len(rows), format="csr")[:, is_curved] @ slopes
+
+    def with_columns(self, **changes: Array) -> Flat:
+        return self._with(replace(self.columns, **changes), self.rows)
+
+    def with_rows(self, rows: Rows) -> Flat:
+        return self._with(self.columns, rows)
+
+    def _with(self, columns: Columns, rows: Rows) -> Flat:
+        """The tape is kept where the expression is."""
+        flat = replace(self, columns=columns, rows=rows)
+        if rows.expression is self.rows.expression:
+            vars(flat).update({name: vars(self)[name] for name in ("tape", "direct") if name in vars(self)})
+        return flat
+
+    def substituted(self, chosen: Array, values: Expression) -> Flat | None:
+        """With `values` for the variables at the places `chosen`. None if a term then has no value."""
+        with np.errstate(all="ignore"):
+            columns = self.tape.rebuild({self.w: self.w.expression.with_entries(chosen, values)})
+            outputs = self.tape.outputs
+            matrix, constant = outputs @ columns.matrix, outputs @ columns.constant
+        if not (np.isfinite(matrix.data).all() and np.isfinite(constant).all()):
+            return None
+        matrix = sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * (abs(outputs) @ abs(columns.matrix))))
+        constant *= np.abs(constant) > _CANCELLED * (abs(outputs) @ np.abs(columns.constant))
+        return self.with_rows(replace(self.rows, expression=Expression(columns.nodes, matrix, constant)))
+
+    def from_tape(self, rows: sp.csr_array) -> Expression:
+        """Sparse rows over the tape's columns, as an expression."""
+        return self.tape.rebuild({}).transform(rows)

@@ -1,0 +1,137 @@
+"""Runs the reductions until none applies, and undoes them in reverse."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import StandardForm
+from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.presolve.assembly import assemble
+from bilevel_dsl.presolve.contract import Reduction, State
+from bilevel_dsl.presolve.flat import Flat, Setting
+from bilevel_dsl.presolve.flattening import flatten
+from bilevel_dsl.presolve.places import Places
+from bilevel_dsl.presolve.reductions.bounds import rows_to_bounds
+from bilevel_dsl.presolve.reductions.definitions import replace_defined
+from bilevel_dsl.presolve.reductions.dust import drop_dust
+from bilevel_dsl.presolve.reductions.epigraphs import tighten_epigraphs
+from bilevel_dsl.presolve.reductions.fixed import replace_fixed
+from bilevel_dsl.presolve.reductions.followers import regroup
+from bilevel_dsl.presolve.reductions.hinges import mark_hinges
+from bilevel_dsl.presolve.reductions.idle import drop_idle
+from bilevel_dsl.presolve.reductions.integrality import relax_integrality
+from bilevel_dsl.presolve.reductions.parallel import merge_parallel
+from bilevel_dsl.presolve.reductions.parts import join_parts
+
+REDUCTIONS: tuple[Reduction, ...] = (
+    rows_to_bounds,
+    merge_parallel,
+    replace_fixed,
+    drop_dust,
+    tighten_epigraphs,
+    replace_defined,
+    drop_idle,
+    join_parts,
+    mark_hinges,
+    relax_integrality,
+)
+"""The first that applies is taken, and then the list begins again. The followers are regrouped last."""
+
+# A chain of definitions takes a step for each link, so the steps end after this many.
+_MOST_STEPS = 40
+
+Change = Callable[[State], None]
+
+
+@dataclass(frozen=True)
+class Presolved:
+    """`form` is `original` reduced. They are one object if nothing applied. `notes` counts what was done."""
+
+    original: StandardForm
+    form: StandardForm
+    notes: dict[str, int]
+    _way: _Way | None = None
+
+    @property
+    def written(self) -> tuple[Flat, Places]:
+        """The original as a flat form, and its places there."""
+        assert self._way is not None
+        return self._way.first, self._way.first_places
+
+    def on_written(self, entries: Point, elsewhere: float) -> Array:
+        """Something for each variable of the reduced form, at its place in the flat one."""
+        assert self._way is not None
+        return np.where(self._way.last.columns.alive, self._way.last_places.state(self._way.last, entries).w, elsewhere)
+
+    def at(self, original: StandardForm) -> Presolved:
+        """For the same form with other values of its parameters. No reduction rests on those."""
+        if original is self.original:
+            return self
+        form = replace(self.form, parameters=original.parameters) if self._way else original
+        return replace(self, original=original, form=form)
+
+    def convert(self, point: Point) -> Point:
+        """A start, or a point to verify, in the reduced form. Of its multipliers, only the priced ones are right."""
+        if self._way is None:
+            return point
+        state = self._way.first_places.state(self._way.first, point)
+        state.rows = np.pad(state.rows, (0, self._way.last.rows.size - len(state.rows)))
+        for redo in self._way.redos:
+            redo(state)
+        return self._way.last_places.point(state)
+
+    def restore(self, point: Point) -> Point:
+        """Every variable and multiplier of the original."""
+        if self._way is None:
+            return point
+        state = self._way.last_places.state(self._way.last, self.form.parameters | point)
+        with np.errstate(all="ignore"):
+            for undo in reversed(self._way.undos):
+                undo(state)
+        return self._way.first_places.point(state)
+
+    def restore_ray(self, point: Point, ray: Point) -> Point:
+        """The direction of each variable of the original, along a ray from a point of the reduced form."""
+        if self._way is None:
+            return ray
+        near, far = (self.restore(own) for own in (point, point | {s: point[s] + step for s, step in ray.items()}))
+        return {level.symbol: far[level.symbol] - near[level.symbol] for level in self.original.levels}
+
+
+@dataclass(frozen=True)
+class _Way:
+    first: Flat
+    first_places: Places
+    last: Flat
+    last_places: Places
+    undos: tuple[Change, ...]
+    redos: tuple[Change, ...]
+
+
+def unchanged(form: StandardForm) -> Presolved:
+    return Presolved(form, form, {})
+
+
+def presolve(form: StandardForm, setting: Setting, only: Sequence[Reduction] | None = None) -> Presolved:
+    """`only` runs these reductions in place of all, and keeps the followers as they are."""
+    first, places = flatten(form, setting)
+    flat = first
+    steps: list[tuple[str, int, Change | None, Change | None]] = []
+    while len(steps) < _MOST_STEPS and (step := next(filter(None, (own(flat) for own in only or REDUCTIONS)), None)):
+        flat = step.flat
+        steps.append((step.note, step.count, step.undo, step.redo))
+    if only is None and (step := regroup(flat)):
+        flat = step.flat
+        steps.append((step.note, step.count, step.undo, step.redo))
+    if not steps:
+        return unchanged(form)
+    notes: Counter[str] = Counter()
+    for note, count, *_ in steps:
+        notes[note] += count
+    reduced, last_places = assemble(flat, form.leader.sense)
+    undos, redos = tuple(undo for *_, undo, _ in steps if undo), tuple(redo for *_, redo in steps if redo)
+    return Presolved(form, reduced, dict(notes), _Way(first, places, flat, last_places, undos, redos))

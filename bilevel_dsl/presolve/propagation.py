@@ -1,0 +1,32 @@
+"""The box that each level's own linear rows imply for its own variables."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import Box, join
+from bilevel_dsl.ir.intervals import tightened
+from bilevel_dsl.presolve.flat import LEADER, Flat
+
+# Each round carries a bound one row further. There are at most so many, and so many nonzeros in all of them together.
+_MOST_ROUNDS, _MOST_WORK = 40, 1e6
+# Another round pays only while some range shrinks by this share.
+_PROGRESS = 0.1
+
+
+def implied_box(flat: Flat, limits: Box, box: Box) -> Box:
+    """Under these limits of the rows. A leader's row that holds a response takes no part: no follower sees it."""
+    is_used = (flat.rows.owner != LEADER) | ~flat.holds_response
+    above, below = (np.flatnonzero(is_used & np.isfinite(side)) for side in reversed(limits))
+    chosen, signs = join([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+    constants = signs * (flat.rows.expression.constant[chosen] - join([limits[1][above], limits[0][below]]))
+    slopes = sp.diags_array(signs) @ flat.tape.outputs[chosen][:, 1:]
+    rows = sp.hstack([sp.csr_array(constants[:, None]), slopes], format="csr").tocoo()
+    is_own = flat.rows.owner[chosen][rows.row] == flat.on_tape(flat.columns.owner, -1)[rows.col]
+    for _ in range(int(np.clip(_MOST_WORK / max(rows.nnz, 1), 1, _MOST_ROUNDS))):
+        lower, upper = (side[flat.variables] for side in tightened(rows, flat.ranges(box), is_own))
+        has_closed = (np.isinf(box) & np.isfinite([lower, upper])).any()
+        has_shrunk = (upper - lower < (1 - _PROGRESS) * (box[1] - box[0])).any()
+        box = lower, upper
+        if not (has_closed or has_shrunk):
+            break
+    return box

@@ -1,0 +1,28 @@
+"""A variable whose bounds meet is replaced by its value.
+
+That changes no feasible set and no function, so it is safe in every setting. Stationarity gives its bound's multiplier.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from bilevel_dsl.ir.expression import Array, lift
+from bilevel_dsl.presolve.contract import State, Step
+from bilevel_dsl.presolve.elimination import pull, sparing_the_last
+from bilevel_dsl.presolve.flat import Flat
+
+
+def replace_fixed(flat: Flat) -> Step | None:
+    columns = flat.columns
+    is_fixed = sparing_the_last(flat, flat.is_plain & (columns.lower == columns.upper))
+    reduced = flat.substituted(np.flatnonzero(is_fixed), lift(columns.lower[is_fixed])) if is_fixed.any() else None
+    if reduced is None:
+        return None
+    reduced = reduced.with_columns(alive=columns.alive & ~is_fixed)
+    return Step(reduced, "fixed variables replaced", int(is_fixed.sum()), partial(_undo, flat, is_fixed))
+
+
+def _undo(flat: Flat, is_fixed: Array, state: State) -> None:
+    state.w[is_fixed] = flat.columns.lower[is_fixed]
+    state.set_bounds(is_fixed, -pull(flat, is_fixed, state)[is_fixed])

@@ -1,0 +1,72 @@
+"""Rows and bounds that can never bind go.
+
+A row goes if the declared bounds imply it, since those can take over its multiplier. A row or a follower's bound also
+goes if it is strictly slack on all that the remaining ones allow, where its multiplier is zero anyway. Each level's
+feasible set stays as it is wherever the other levels' constraints hold, so this is safe in every setting.
+"""
+
+import numpy as np
+
+from bilevel_dsl.ir.expression import Array, Box
+from bilevel_dsl.ir.intervals import row_ranges
+from bilevel_dsl.presolve.contract import Step
+from bilevel_dsl.presolve.flat import LEADER, Flat
+from bilevel_dsl.presolve.propagation import implied_box
+
+# Strictly slack means by this share of the limit and the range, which is far above the rounding in a range.
+_CLEARLY = 1e-6
+# A bound on a variable inside a term may be what proves the follower convex. It goes only if it is this far out.
+_FAR_OUT = 10.0
+
+
+def drop_idle(flat: Flat) -> Step | None:
+    rows, columns = flat.rows, flat.columns
+    least, most = row_ranges(flat.tape.outputs, flat.ranges(flat.box))
+    is_open = flat.is_movable & (rows.low < rows.high) & ~flat.holding(columns.is_priced)
+    is_open |= flat.is_movable & (np.diff(flat.tape.outputs.indptr) <= (rows.expression.constant != 0))
+    limits = (
+        np.where(is_open & (least >= rows.low), -np.inf, rows.low),
+        np.where(is_open & (most <= rows.high), np.inf, rows.high),
+    )
+    bounds = columns.lower, columns.upper
+    suspects = _slack(flat, limits, implied_box(flat, limits, flat.box))
+    if any(own.any() for own in suspects):
+        # Each must be implied without any of the others, or two could vouch for each other.
+        box = implied_box(flat, _opened(limits, suspects[:2]), _opened(flat.box, suspects[2:]))
+        idle = [first & second for first, second in zip(suspects, _slack(flat, limits, box), strict=True)]
+        limits, bounds = _opened(limits, idle[:2]), _opened(bounds, idle[2:])
+    before = rows.low, rows.high, columns.lower, columns.upper
+    count = sum(int((old != new).sum()) for old, new in zip(before, (*limits, *bounds), strict=True))
+    if not count:
+        return None
+    reduced = flat.with_rows(rows.limited(*limits)).with_columns(lower=bounds[0], upper=bounds[1])
+    return Step(reduced, "idle rows and bounds dropped", count)
+
+
+def _opened(box: Box, sides: list[Array]) -> Box:
+    return np.where(sides[0], -np.inf, box[0]), np.where(sides[1], np.inf, box[1])
+
+
+def _slack(flat: Flat, limits: Box, box: Box) -> list[Array]:
+    """The lower and the upper limits of rows, and then of variables, that are strictly slack on the box."""
+    columns = flat.columns
+    of_rows = _within(row_ranges(flat.tape.outputs, flat.ranges(box)), limits)
+    is_open = flat.is_plain & (columns.owner != LEADER)
+    in_terms = flat.held(flat.rows.owner != LEADER, in_terms=True)
+    size = np.maximum(np.abs(box[0]), np.abs(box[1]))
+    of_variables = [
+        # A sign stays, since the recognisers of simplices and networks ask for it.
+        is_slack & is_open & (bound != 0) & (~in_terms | (np.abs(bound) > _FAR_OUT * size))
+        for is_slack, bound in zip(
+            _within(box, (columns.lower, columns.upper)), (columns.lower, columns.upper), strict=True
+        )
+    ]
+    return [*(own & flat.is_movable & (limits[0] < limits[1]) for own in of_rows), *of_variables]
+
+
+def _within(inner: Box, outer: Box) -> list[Array]:
+    with np.errstate(invalid="ignore"):
+        return [
+            sign * (limit - own) > _CLEARLY * (np.abs(limit) + np.abs(own))
+            for own, limit, sign in zip(inner, outer, (-1, 1), strict=True)
+        ]

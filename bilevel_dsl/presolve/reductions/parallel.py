@@ -1,0 +1,60 @@
+"""Rows of one owner that are multiples of each other merge, and two opposite inequalities become an equation.
+
+The owner's feasible set stays as it is, so this is safe in every setting. A priced row takes no part, since a twin can
+take over any share of its multiplier. The merged row's multiplier goes back to the row that gave its limit.
+"""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.like_terms import first_equal_row, like_outputs
+from bilevel_dsl.presolve.contract import State, Step
+from bilevel_dsl.presolve.flat import Flat
+
+# Coefficients are compared in so many bits, which is all but what dividing a row leaves uncertain.
+_BITS = 46
+# Two limits that differ by this share are one.
+_ROUNDING = 1e-13
+
+
+def merge_parallel(flat: Flat) -> Step | None:
+    terms = like_outputs(flat.tape)[:, 1:]
+    rows = np.flatnonzero(flat.is_movable & (np.diff(terms.indptr) > 0))
+    terms = terms[rows].sorted_indices()
+    factors = terms.data[terms.indptr[:-1]]
+    fractions, exponents = np.frexp(terms.data / np.repeat(factors, np.diff(terms.indptr)))
+    terms.data = np.ldexp(np.round(np.ldexp(fractions, _BITS)), exponents - _BITS)
+    first = first_equal_row(sp.hstack([terms, sp.csr_array(flat.rows.owner[rows, None] * 1.0)], format="csr"))
+    low, high = np.sort([side[rows] / factors for side in flat.limits], axis=0)
+    least, most = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
+    np.maximum.at(least, first, low)
+    np.minimum.at(most, first, high)
+    is_equation = np.isclose(least, most, rtol=_ROUNDING, atol=0.0)
+    lows, highs, count = (np.bincount(first, own, len(rows)) for own in (np.isfinite(low), np.isfinite(high), None))
+    # The two limits of a range would only be parted again. Limits that cross are left for the solve to name.
+    merges = (count > 1) & (is_equation | ((least < most) & (np.maximum(lows, highs) > 1)))
+    if not merges.any():
+        return None
+    givers = []
+    for is_tightest in (low == least[first], high == most[first]):
+        chosen = np.flatnonzero(is_tightest & merges[first])
+        chosen = chosen[np.unique(first[chosen], return_index=True)[1]]
+        givers.append((rows[chosen], factors[chosen]))
+    kept, constant = rows[merges], flat.rows.expression.constant
+    new_low, new_high = flat.rows.low.copy(), flat.rows.high.copy()
+    new_low[rows[merges[first]]], new_high[rows[merges[first]]] = -np.inf, np.inf
+    limits = np.array([np.where(is_equation, most, least), most])[:, merges] * factors[merges]
+    new_low[kept], new_high[kept] = np.sort(limits, axis=0) + constant[kept]
+    undo = partial(_undo, kept, factors[merges], givers)
+    return Step(
+        flat.with_rows(flat.rows.limited(new_low, new_high)), "parallel rows merged", int(count[merges].sum()), undo
+    )
+
+
+def _undo(kept: Array, factors: Array, givers: list[tuple[Array, Array]], state: State) -> None:
+    multipliers, state.rows[kept] = state.rows[kept] * factors, 0.0
+    for (rows, own), side in zip(givers, (np.minimum, np.maximum), strict=True):
+        state.rows[rows] += side(multipliers, 0.0) / own
