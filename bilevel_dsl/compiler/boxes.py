@@ -1,12 +1,14 @@
 """The bounds that each level's own constraints imply for its own variables."""
 
+from collections.abc import Sequence
+
 import numpy as np
-import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.expression import Array, Box, Symbol, join
+from bilevel_dsl.ir.expression import Array, Box, Symbol, join, stack
 from bilevel_dsl.ir.intervals import column_ranges, tightened
 from bilevel_dsl.ir.limits import FAR
+from bilevel_dsl.ir.tape import Tape
 
 _ROUNDS = 3
 
@@ -21,11 +23,9 @@ def implied_boxes(form: StandardForm) -> dict[Symbol, Box]:
         for helper in level.helpers:
             if helper.nonnegative:
                 boxes[level.symbol][0][helper.entries] = 0.0
+    groups = [_Rows([form.leader]), _Rows(form.followers)]
     for _ in range(_ROUNDS):
-        before = dict(boxes)
-        for level in form.levels:
-            boxes[level.symbol] = _tightened(level, boxes)
-        if all(np.array_equal(before[level.symbol], boxes[level.symbol]) for level in form.levels):
+        if not any([group.tighten(boxes) for group in groups]):  # noqa: C419 (each group must have its turn)
             break
     return boxes
 
@@ -48,13 +48,30 @@ def sample(box: Box, random: np.random.Generator, reach: float = 10.0) -> Array:
     )
 
 
-def _tightened(level: Level, boxes: dict[Symbol, Box]) -> Box:
-    tape = level.tape
-    if level.symbol not in tape.symbols:
-        return boxes[level.symbol]
-    _, inequalities, equalities, entries = level.parts(np.arange(tape.outputs.shape[0]))
-    signed = entries[join(block.signed for block in level.cones).astype(bool)]
-    rows = sp.vstack([tape.outputs[join([inequalities, equalities])], -tape.outputs[join([equalities, signed])]])
-    lower, upper = tightened(rows, column_ranges(tape, boxes))
-    own = tape.symbols[level.symbol]
-    return lower[own], upper[own]
+class _Rows:
+    """The rows <= 0 of some levels, on one tape. Each may cut its own level's variables only."""
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        parts, owners = [], []
+        for number, level in enumerate(levels):
+            own = [level.inequalities, *(-block.expression[block.signed] for block in level.cones)]
+            own += [level.equalities, -level.equalities] if level.equalities.size else []
+            parts += own
+            owners.append(np.full(sum(part.size for part in own), number))
+        self._tape = tape = Tape(stack(parts))
+        self._symbols = [level.symbol for level in levels if level.symbol in tape.symbols]
+        owner = np.full(tape.width, -1)
+        for number, level in enumerate(levels):
+            owner[tape.symbols.get(level.symbol, slice(0))] = number
+        self._rows = tape.outputs.tocoo()
+        self._is_own = join(owners)[self._rows.row] == owner[self._rows.col]
+
+    def tighten(self, boxes: dict[Symbol, Box]) -> bool:
+        """Whether any box has changed."""
+        if not self._symbols:
+            return False
+        before = column_ranges(self._tape, boxes)
+        lower, upper = tightened(self._rows, before, self._is_own)
+        for symbol in self._symbols:
+            boxes[symbol] = lower[self._tape.symbols[symbol]], upper[self._tape.symbols[symbol]]
+        return not np.array_equal(before, (lower, upper))

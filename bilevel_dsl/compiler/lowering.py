@@ -1,8 +1,8 @@
 """Lowers the declared levels to the standard form, and keeps the way back to the user's objects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,12 @@ from bilevel_dsl.compiler.rules import atoms
 from bilevel_dsl.compiler.rules.constraints import Dual
 from bilevel_dsl.compiler.scope import Scope, Tensor
 from bilevel_dsl.compiler.sides import shareable
-from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.compiler.standard_form import Level, StandardForm, substitute_all
 from bilevel_dsl.compiler.trees import flat, numeric, post_order
 from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Symbol, join
 
+StandIns = Sequence[dict[DualKey, list[Any]]]
 Judge = Callable[[StandardForm], Array]
 
 
@@ -46,7 +47,7 @@ class Lowered:
 def lower(
     leader: Declaration,
     followers: Sequence[Declaration],
-    stand_ins: Sequence[dict[DualKey, list[Any]]],
+    stand_ins: StandIns,
     nested: bool = False,
     judge: Judge | None = None,
 ) -> Lowered:
@@ -55,14 +56,18 @@ def lower(
     With `nested`, the two followers are the second and the third of three levels. `judge` marks the leader's helpers
     that are on the wrong side, by default with `wrong_sided`.
     """
-    # With three levels, the upper two have the third one's objective, and so its helpers.
-    wrong = [node for level in (leader, followers[0]) if nested for node in post_order([level.objective], {})]
-    wrong = [node for node in wrong if (atom := atoms.find(node)) and atom.kind not in (atoms.AFFINE, atoms.SMOOTH)]
+    compiler = _Compiler(leader, followers, stand_ins, nested)
+    if nested:
+        return compiler.lowered(compiler.nonsmooth_above_the_third)[0]
+    wrong: dict[int, Any] = {}
     while True:
-        lowered, more = _lower(leader, followers, stand_ins, nested, wrong, judge or wrong_sided)
-        if not (more := [node for node in more if not any(node is known for known in wrong)]):
+        lowered, scope = compiler.lowered(list(wrong.values()))
+        is_wrong = (judge or wrong_sided)(lowered.form)
+        more = (scope.nodes[symbol] for symbol, helper in scope.helpers.items() if is_wrong[helper.entries].any())
+        known = len(wrong)
+        wrong |= {id(node): node for node in more}
+        if len(wrong) == known:
             return lowered
-        wrong += more
 
 
 def wrong_sided(form: StandardForm) -> Array:
@@ -72,75 +77,100 @@ def wrong_sided(form: StandardForm) -> Array:
     return inexact(form.fixed.leader, implied_boxes(form.fixed))
 
 
-def _lower(
-    leader: Declaration,
-    followers: Sequence[Declaration],
-    stand_ins: Sequence[dict[DualKey, list[Any]]],
-    nested: bool,
-    wrong: list[Any],
-    judge: Judge,
-) -> tuple[Lowered, list[Any]]:
-    """`wrong` has the leader's atoms that are known to be on the wrong side. Also returns those that it finds to be."""
-    tags = [""] if len(followers) == 1 else [str(number + 1) for number in range(len(followers))]
-    names = ["leader", *(["second level", "third level"] if nested else (f"follower {tag}".strip() for tag in tags))]
-    declarations = [leader, *followers]
-    symbols = ["x", *(f"y{tag}" for tag in tags)]
-    blocks = [attributes.block(name, level.variables) for name, level in zip(symbols, declarations, strict=True)]
-    boxes: dict[Symbol, Box] = {block.symbol: (block.lower, block.upper) for block in blocks}
-    leaves: dict[int, Expression] = {}
-    for block, declared in zip(blocks, declarations, strict=True):
-        for variable, span in attributes.spans(declared.variables):
-            leaves[variable.id] = block.symbol.expression[span]
-    parameters: dict[int, tuple[Any, Symbol]] = {}
-    baked: list[Any] = []
-    renaming: dict[Symbol, Operand] = {}
-    shared: dict[int, Tensor] = {}
+class _Walked(NamedTuple):
+    """One level over the symbols of its walk's scope, without its domain rows."""
 
-    def lower_level(index: int, tag: str) -> tuple[Level, dict[DualKey, list[Dual]], Scope]:
-        scope = Scope(names[index], blocks[index].symbol, index == 0, boxes, size=blocks[index].symbol.size)
-        walk, declared = Walker(scope, leaves, parameters, baked), declarations[index]
-        if index == 0 or nested:
-            walk.share(shared)
-            scope.formulas = {id(node) for node in wrong if not nested}
-        level, duals = lower_one(declared, blocks[index], walk, tag)
-        renaming[scope.symbol] = level.symbol.expression[: scope.symbol.size]
-        renaming.update({symbol: level.symbol.expression[helper.entries] for symbol, helper in scope.helpers.items()})
-        if index and wrong and not (nested and index == 1):
-            shared.update(shareable(wrong, declared.objective.args[0], level.objective, walk, always=nested))
-        return level, duals, scope
+    level: Level
+    duals: dict[DualKey, list[Dual]]
+    walk: Walker
 
-    order = range(len(tags), 0, -1) if nested else range(1, len(tags) + 1)
-    lowered = [parts for _, parts in sorted({index: lower_level(index, tags[index - 1]) for index in order}.items())]
-    # A multiplier's place is known only once the domain rows are, so until then it has a symbol of its own.
-    placeholders = {}
-    for variable in (variable for chosen in stand_ins for variables in chosen.values() for variable in variables):
-        symbol = placeholders[variable.id] = Symbol.vector(variable.name(), variable.size)
-        leaves[variable.id] = symbol.expression
-        boxes[symbol] = np.full(symbol.size, 0.0 if variable.is_nonneg() else -np.inf), np.full(symbol.size, np.inf)
-    lowered.insert(0, lower_level(0, ""))
 
-    packed = Symbol("parameters", tuple(symbol.segments[0] for _, symbol in parameters.values()))
-    for (_, symbol), start in zip(parameters.values(), packed.offsets, strict=False):
-        renaming[symbol] = packed.expression[start : start + symbol.size]
-    levels = [level.substitute(renaming) for level, _, _ in lowered]
-    # A domain that holds anyway, whatever the parameters, would only make the multipliers ambiguous.
-    known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if any(s.domains for *_, s in lowered) else {}
-    levels = [with_domains(level, scope, known) for level, (*_, scope) in zip(levels, lowered, strict=True)]
-    located = tuple(map(located_duals, followers, levels[1:], (duals for _, duals, _ in lowered[1:]), stand_ins))
-    multipliers: dict[Symbol, Operand] = {
-        placeholders[variable.id]: symbol.expression[entries]
-        for chosen, places in zip(stand_ins, located, strict=True)
-        for key, variables in chosen.items()
-        for variable, (symbol, entries) in zip(variables, places[key], strict=True)
-    }
-    levels[0] = levels[0].substitute(multipliers) if multipliers else levels[0]
-    nodes = [node for node, _ in parameters.values()]
-    values = {packed: join(flat(numeric(node, "the model")) for node in nodes)} if nodes else {}
-    form = StandardForm(levels[0], tuple(levels[1:]), values)
-    bounds = [(variable, attributes.fingerprint(variable)) for level in declarations for variable in level.variables]
-    baked = [(parameter, np.copy(parameter.value)) for parameter in baked]
-    whole = Lowered(form, located, nodes, baked, bounds, has_formulas=bool(wrong) and not nested)
-    if nested:
-        return whole, []
-    scope, is_wrong = lowered[0][2], judge(form)
-    return whole, [scope.nodes[symbol] for symbol, helper in scope.helpers.items() if is_wrong[helper.entries].any()]
+class _Compiler:
+    """The followers are walked once, and the leader again whenever more of its atoms prove to be on the wrong side."""
+
+    def __init__(
+        self, leader: Declaration, followers: Sequence[Declaration], stand_ins: StandIns, nested: bool
+    ) -> None:
+        self._declared, self._stand_ins, self._nested = [leader, *followers], stand_ins, nested
+        self._tags = ["", ""] if len(followers) == 1 else ["", *(str(number + 1) for number in range(len(followers)))]
+        lower_names = (
+            ["second level", "third level"] if nested else [f"follower {tag}".strip() for tag in self._tags[1:]]
+        )
+        self._names = ["leader", *lower_names]
+        symbols = ["x", *(f"y{tag}" for tag in self._tags[1:])]
+        self._blocks = [
+            attributes.block(name, own.variables) for name, own in zip(symbols, self._declared, strict=True)
+        ]
+        self._boxes: dict[Symbol, Box] = {block.symbol: (block.lower, block.upper) for block in self._blocks}
+        self._leaves: dict[int, Expression] = {}
+        for block, declared in zip(self._blocks, self._declared, strict=True):
+            for variable, span in attributes.spans(declared.variables):
+                self._leaves[variable.id] = block.symbol.expression[span]
+        # A multiplier's place is known only once the domain rows are, so until then it has a symbol of its own.
+        self._placeholders: dict[int, Symbol] = {}
+        for variable in (variable for chosen in stand_ins for variables in chosen.values() for variable in variables):
+            symbol = self._placeholders[variable.id] = Symbol.vector(variable.name(), variable.size)
+            self._leaves[variable.id] = symbol.expression
+            least = 0.0 if variable.is_nonneg() else -np.inf
+            self._boxes[symbol] = np.full(symbol.size, least), np.full(symbol.size, np.inf)
+        self._parameters: dict[int, tuple[Any, Symbol]] = {}
+        self._baked: list[Any] = []
+        self._walked = {index: self._walk(index) for index in range(2 if nested else 1, len(self._declared))}
+
+    @property
+    def nonsmooth_above_the_third(self) -> list[Any]:
+        """With three levels, the upper two have the third one's objective, and so its helpers."""
+        nodes = post_order([level.objective for level in self._declared[:2]], {})
+        return [node for node in nodes if (atom := atoms.find(node)) and atom.kind not in (atoms.AFFINE, atoms.SMOOTH)]
+
+    def _walk(self, index: int, shared: dict[int, Tensor] | None = None, formulas: Collection[int] = ()) -> _Walked:
+        block = self._blocks[index]
+        scope = Scope(
+            self._names[index], block.symbol, index == 0, self._boxes, formulas=formulas, size=block.symbol.size
+        )
+        walk = Walker(scope, self._leaves, self._parameters, self._baked)
+        walk.share(shared or {})
+        return _Walked(*lower_one(self._declared[index], block, walk, self._tags[index]), walk)
+
+    def lowered(self, wrong: list[Any]) -> tuple[Lowered, Scope]:
+        """`wrong` has the leader's atoms that are on the wrong side. Also returns the leader's scope."""
+        followers = [
+            (self._declared[i].objective.args[0], own.level.objective, own.walk) for i, own in self._walked.items()
+        ]
+        shared = shareable(wrong, followers, always=self._nested) if wrong else {}
+        if self._nested:
+            self._walked[1] = self._walk(1, shared)
+        leader = self._walk(0, shared, () if self._nested else set(map(id, wrong)))
+        walked = [leader, *(self._walked[index] for index in sorted(self._walked))]
+        packed, renaming = self._renaming(walked)
+        levels = substitute_all([own.level for own in walked], renaming)
+        scopes = [own.walk.scope for own in walked]
+        # A domain that holds anyway, whatever the parameters, would only make the multipliers ambiguous.
+        known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if any(s.domains for s in scopes) else {}
+        levels = [with_domains(level, scope, known) for level, scope in zip(levels, scopes, strict=True)]
+        duals = (own.duals for own in walked[1:])
+        located = tuple(map(located_duals, self._declared[1:], levels[1:], duals, self._stand_ins))
+        multipliers: dict[Symbol, Operand] = {
+            self._placeholders[variable.id]: symbol.expression[entries]
+            for chosen, places in zip(self._stand_ins, located, strict=True)
+            for key, variables in chosen.items()
+            for variable, (symbol, entries) in zip(variables, places[key], strict=True)
+        }
+        levels[0] = levels[0].substitute(multipliers) if multipliers else levels[0]
+        nodes = [node for node, _ in self._parameters.values()]
+        values = {packed: join(flat(numeric(node, "the model")) for node in nodes)} if nodes else {}
+        form = StandardForm(levels[0], tuple(levels[1:]), values)
+        bounds = [(variable, attributes.fingerprint(variable)) for own in self._declared for variable in own.variables]
+        baked = [(parameter, np.copy(parameter.value)) for parameter in self._baked]
+        return Lowered(form, located, nodes, baked, bounds, bool(wrong) and not self._nested), scopes[0]
+
+    def _renaming(self, walked: list[_Walked]) -> tuple[Symbol, dict[Symbol, Operand]]:
+        """One symbol for all parameters, and what stands in the end for each symbol of the walks."""
+        packed = Symbol("parameters", tuple(symbol.segments[0] for _, symbol in self._parameters.values()))
+        renaming: dict[Symbol, Operand] = {}
+        for (_, symbol), start in zip(self._parameters.values(), packed.offsets, strict=False):
+            renaming[symbol] = packed.expression[start : start + symbol.size]
+        for level, _, walk in walked:
+            renaming[walk.scope.symbol] = level.symbol.expression[: walk.scope.symbol.size]
+            renaming |= {symbol: level.symbol.expression[own.entries] for symbol, own in walk.scope.helpers.items()}
+        return packed, renaming

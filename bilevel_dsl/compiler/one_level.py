@@ -115,6 +115,8 @@ def _adopt(walk: Walker) -> None:
 
 def with_domains(level: Level, scope: Scope, known: dict[Symbol, Box]) -> Level:
     """Adds the domain rows that are not implied, after the written ones, and sizes `u` for all of `g`."""
+    if not scope.domains:
+        return replace(level, u=Symbol.vector(level.u.name, level.inequalities.size + sum(map(len, level.bounded))))
     needed = ranges(level.domains, known)[1] > 0
     ends = np.cumsum([rows.size for _, rows in scope.domains], dtype=int)
     added = [(name, int(part.sum())) for (name, _), part in zip(scope.domains, np.split(needed, ends), strict=False)]

@@ -58,6 +58,8 @@ class Tensor:
     def broadcast(self, shape: tuple[int, ...]) -> Expression:
         if shape == self.shape:
             return self.expression
+        if self.size == 1:
+            return self.expression.broadcast(math.prod(shape))
         return self.expression[np.broadcast_to(self.indices, shape).ravel(order="F")]
 
     def groups(self, axis: Any) -> Groups:
@@ -101,8 +103,8 @@ class Groups:
         while groups.length > 1:
             half = groups.length // 2
             merged = combine(groups.columns(slice(half)).entries, groups.columns(slice(half, 2 * half)).entries)
-            rest = groups.columns(slice(2 * half, None))
-            groups = Groups(merged, half).beside(rest) if rest.length else Groups(merged, half)
+            odd = groups.columns([-1]) if groups.length % 2 else None
+            groups = Groups(merged, half).beside(odd) if odd else Groups(merged, half)
         return groups.entries
 
 
@@ -144,7 +146,9 @@ class Scope:
 
     def is_given(self, *expressions: Expression) -> bool:
         """Whether the atom is written as its formula, as it is where a follower takes all of these as data."""
-        return id(self.node) in self.formulas or not (self.is_leader or self.degrees(stack(expressions)).any())
+        if id(self.node) in self.formulas or self.is_leader:
+            return id(self.node) in self.formulas
+        return not self.degrees(stack(expressions)).any()
 
     def helper(
         self,

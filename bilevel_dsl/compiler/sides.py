@@ -9,35 +9,56 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from bilevel_dsl.compiler.scope import Tensor
+from bilevel_dsl.compiler.standard_form import Helper
 from bilevel_dsl.compiler.trees import children, post_order
 from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Expression
-from bilevel_dsl.ir.intervals import ranges
+from bilevel_dsl.ir.expression import Expression, Symbol, add
+from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.tape import Tape
 
 
 def shareable(
-    wanted: Sequence[Any], objective: Any, cost: Expression, walk: Walker, always: bool = False
+    wanted: Sequence[Any], followers: Sequence[tuple[Any, Expression, Walker]], always: bool
 ) -> dict[int, Tensor]:
-    """By their ids, the wanted nodes that a follower's objective has too, as that follower lowered them."""
-    keys = _keys([objective, *wanted])
-    own = {keys[id(node)]: node for node in post_order([objective], {})}
-    found = {id(node): walk.lowered(own[keys[id(node)]]) for node in wanted if keys[id(node)] in own}
-    return {key: tensor for key, tensor in found.items() if always or _is_pressed(tensor, cost, walk)}
+    """By their ids, the wanted nodes that a follower's objective has too, as that follower lowered them.
+
+    Each follower comes as its objective in cvxpy, the same lowered, and the walk that did that.
+    """
+    keys = _keys([*wanted, *(objective for objective, _, _ in followers)])
+    wanted_keys = {keys[id(node)] for node in wanted}
+    found = [
+        (keys[id(node)], walk.lowered(node), walk.scope)
+        for objective, _, walk in followers
+        for node in post_order([objective], {})
+        if keys[id(node)] in wanted_keys
+    ]
+    if found and not always:
+        helpers = [
+            {s: scope.helpers[s] for s in Tape(tensor.expression).symbols if s in scope.helpers}
+            for _, tensor, scope in found
+        ]
+        loose = _unpressed(
+            {s: helper for used in helpers for s, helper in used.items()},
+            add([cost for _, cost, _ in followers]),
+            found[0][2].boxes,
+        )
+        found = [own for own, used in zip(found, helpers, strict=True) if used and loose.isdisjoint(used)]
+    tensors = {key: tensor for key, tensor, _ in found}
+    return {id(node): tensors[keys[id(node)]] for node in wanted if keys[id(node)] in tensors}
 
 
-def _is_pressed(tensor: Tensor, cost: Expression, walk: Walker) -> bool:
-    """Whether the follower pays for loosening any of these helpers, whatever x is."""
-    scope = walk.scope
-    helpers = {symbol: scope.helpers[symbol] for symbol in Tape(tensor.expression).symbols if symbol in scope.helpers}
-    return bool(helpers) and all(
-        helper.oracle or (ranges(gradient(cost, symbol) * helper.side, scope.boxes)[0] > 0).all()
-        for symbol, helper in helpers.items()
-        if helper.side
-    )
+def _unpressed(helpers: dict[Symbol, Helper], costs: Expression, boxes: Boxes) -> set[Symbol]:
+    """The helpers that their follower, at some x, may loosen without paying for it."""
+    judged = {symbol: helper.side for symbol, helper in helpers.items() if helper.side and not helper.oracle}
+    sizes = [symbol.size for symbol in judged]
+    least = ranges(gradient(costs, *judged) * np.repeat(list(judged.values()), sizes), boxes)[0]
+    return {
+        symbol for symbol, own in zip(judged, np.split(least, np.cumsum(sizes)), strict=False) if not (own > 0).all()
+    }
 
 
 def _keys(roots: Sequence[Any]) -> dict[int, int]:

@@ -21,6 +21,8 @@ Direction = Literal["rising", "falling", "magnitude", "neither"]
 
 # Presolve joins the helpers of one atom, so they can be nested deeper than they are many. This is deep enough.
 _DEEPEST = 32
+# Levels are substituted together up to so many variables, rows and terms.
+_BATCH = 400
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,12 @@ class Level:
     def cone_entries(self) -> Expression:
         return stack(block.expression for block in self.cones)
 
+    def outside_cones(self, entries: Array) -> Array:
+        """For each of the cones' entries, how far its cone is violated."""
+        ends = np.cumsum([block.expression.size for block in self.cones], dtype=int)
+        pairs = zip(self.cones, np.split(entries, ends), strict=False)
+        return join(np.repeat(block.violation(own), block.dimension) for block, own in pairs)
+
     def cone_multipliers(self) -> list[Expression]:
         ends = np.cumsum([block.expression.size for block in self.cones], dtype=int)
         return [self.w.expression[end - b.expression.size : end] for b, end in zip(self.cones, ends, strict=True)]
@@ -243,15 +251,7 @@ class Level:
         return vector
 
     def substitute(self, replacements: Mapping[Symbol, Operand]) -> Level:
-        found: list[Expression] = []
-
-        def collect(expression: Expression) -> Expression:
-            found.append(expression)
-            return expression
-
-        self._map(collect)
-        rebuilt = iter(substitute(found, replacements))
-        return self._map(lambda _: next(rebuilt))
+        return _substituted([self], replacements)[0]
 
     def _map(self, change: Callable[[Expression], Expression]) -> Level:
         plain: dict[str, Any] = {
@@ -316,7 +316,7 @@ class StandardForm:
         """The form with the parameters' values written in."""
         if not self.parameters:
             return self
-        leader, *followers = (level.substitute(self.parameters) for level in self.levels)
+        leader, *followers = substitute_all(self.levels, self.parameters)
         return StandardForm(leader, tuple(followers), {})
 
     def objective(self, point: Point) -> float:
@@ -349,6 +349,33 @@ class StandardForm:
         for level in (*self.followers, self.leader):
             point[level.symbol] = level.tighten(point)
         return point
+
+
+def substitute_all(levels: Sequence[Level], replacements: Mapping[Symbol, Operand]) -> list[Level]:
+    """Small levels are taken in batches, since most of the cost of one is overhead."""
+    batches: list[list[Level]] = []
+    room = 0
+    for level in levels:
+        size = level.symbol.size + level.inequalities.size + level.equalities.size + len(level.objective.nodes)
+        if size > room or not batches:
+            batches.append([])
+            room = _BATCH
+        batches[-1].append(level)
+        room -= size
+    return [level for batch in batches for level in _substituted(batch, replacements)]
+
+
+def _substituted(levels: Sequence[Level], replacements: Mapping[Symbol, Operand]) -> list[Level]:
+    found: list[Expression] = []
+
+    def collect(expression: Expression) -> Expression:
+        found.append(expression)
+        return expression
+
+    for level in levels:
+        level._map(collect)
+    rebuilt = iter(substitute(found, replacements))
+    return [level._map(lambda _: next(rebuilt)) for level in levels]
 
 
 def plain_level(

@@ -9,6 +9,7 @@ from bilevel_dsl.compiler.rules import atoms
 from bilevel_dsl.compiler.scope import Scope, Tensor, check_size
 from bilevel_dsl.compiler.trees import children, describe, evaluate, numeric, post_order
 from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.deadline import checkpoint
 from bilevel_dsl.ir.expression import Expression, Symbol
 
 
@@ -47,6 +48,7 @@ class Walker:
         return Walker(self.scope, leaves, self._parameters, self.baked)
 
     def _lower(self, node: Any, arguments: list[Tensor], where: str) -> Tensor:
+        checkpoint()
         if isinstance(node, cp.Variable):
             return Tensor(node.shape, self._leaves[node.id], True)
         if isinstance(node, cp.Parameter):

@@ -9,15 +9,17 @@ and then rows that are violated join the active set, and those with a negative m
 one sparsity pattern for all active sets, so it is ordered once, and factorised again only when its entries change.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.expression import Array, Point, Symbol, join
 from bilevel_dsl.ir.program import Program
 
 # The KKT conditions hold when their residual is this share of the gradient. A sign that is wrong by so much is right.
@@ -121,6 +123,21 @@ class ActiveSetNewton:
         ends = np.cumsum([symbol.size for symbol in self._program.parameters], dtype=int)
         return dict(zip(self._program.parameters, np.split(slope, ends), strict=False))
 
+    def jacobian(self, iterate: Iterate, point: Point, weights: sp.csr_array, x: Symbol) -> Array | None:
+        """Of `weights @ y` in x, for many rows at once. None if the KKT matrix cannot be factorised."""
+        p, size = self._program.parameter_vector(point), len(iterate.y)
+        hessian = self._source.curvature(iterate.y, p, 1.0, iterate.multipliers)
+        kept = join([iterate.side == 0, iterate.active])
+        solve = self._system.solver_for_many(hessian, self._source.jacobian(iterate.y, p)[1], kept)
+        if solve is None:
+            return None
+        symbols, source = list(self._program.parameters), self._source.conditions_by_parameters
+        start = sum(symbol.size for symbol in symbols[: symbols.index(x)])
+        shifts = source.matrix(source(iterate.y, p, iterate.multipliers)[0])[:, start : start + x.size]
+        if x.size <= weights.shape[0]:
+            return -(weights @ solve(shifts.toarray())[:size])
+        return -(solve(np.pad(weights.T.toarray(), ((0, len(kept) - size), (0, 0)))).T @ shifts)
+
     def _residuals(self, iterate: Iterate, p: Array) -> _Residuals:
         slope, (rows, jacobian) = self._source.gradient_at(iterate.y, p), self._source.jacobian(iterate.y, p)
         pull = np.bincount(self._columns, jacobian * iterate.multipliers[self._rows], len(slope))
@@ -169,11 +186,32 @@ class _System:
         self._diagonal, self._signs = pointers[1:] - 1, np.where(diagonal < size, 1.0, -1.0)
         self._factors: qdldl.Solver | None = None
 
-    def solve(self, hessian: Array, jacobian: Array, kept: Array, right: Array) -> Array:
+    def _entries(self, hessian: Array, jacobian: Array, kept: Array) -> tuple[Array, Array]:
+        """The nonzeros, and what was added to the diagonal."""
         shift = self._signs * np.where(kept, _REGULARISATION, 1.0)
         entries = np.where(kept[self._rows] & kept[self._columns], join([hessian, jacobian, shift]), 0.0)
         entries[-len(shift) :] = shift
-        data = np.bincount(self._places, entries)
+        return np.bincount(self._places, entries), shift
+
+    def solver_for_many(self, hessian: Array, jacobian: Array, kept: Array) -> Callable[[Array], Array] | None:
+        """Takes a column for each right side. SuperLU solves for all at once, which QDLDL cannot."""
+        data, shift = self._entries(hessian, jacobian, kept)
+        upper = sp.csc_array((data, self._upper.indices, self._upper.indptr), self._upper.shape)
+        whole = sp.csc_array(upper + upper.T - sp.diags_array(data[self._diagonal]))
+        try:
+            factors = splu(whole, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return None
+
+        def solve(right: Array) -> Array:
+            right = right * kept[:, None]
+            solution = factors.solve(right)
+            return solution + factors.solve(right - whole @ solution + shift[:, None] * solution)
+
+        return solve if np.isfinite(data).all() else None
+
+    def solve(self, hessian: Array, jacobian: Array, kept: Array, right: Array) -> Array:
+        data, shift = self._entries(hessian, jacobian, kept)
         if not np.isfinite(data).all() or not self._factorise(data):
             return np.full(len(right), np.nan)
         assert self._factors is not None

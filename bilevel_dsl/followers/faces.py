@@ -81,7 +81,15 @@ class Faces(FaceBounds):
     def at(cls, workspace: Workspace, point: Point) -> "Faces":
         form = workspace.form
         pattern = cone_pattern(form, point, 1e-4)
-        return workspace.keep(("faces", pattern), lambda: cls(form, face_program(form, pattern), workspace.nlp))
+
+        def build() -> Faces:
+            program, structure = face_program(form, pattern), workspace.structure
+            # On a face, duality may make a revenue linear. That form is kept for one value of the parameters only.
+            if not form.parameters and structure.nonlinear_conditions is None and structure.has_linear_equivalent:
+                program = replace(program, objective=structure.convex_objective)
+            return cls(form, program, workspace.nlp)
+
+        return workspace.keep(("faces", pattern), build)
 
     def descend(self, point: Point, steps: int, **settings: Any) -> Point | None:
         """Solves on the face that the point suggests, and on the next while that pays: to strong stationarity."""

@@ -62,6 +62,12 @@ class ResponseMap:
         """The gradient in x of `weights` times the responses and multipliers, at the point last answered."""
         return np.sum(list(self._map(lambda part: part.pull_back(point, weights))), axis=0)
 
+    def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
+        """The same for many rows of weights on the followers' variables at once. None where that cannot be done."""
+        alone = [part for part in self._parts if isinstance(part, _Alone)]
+        blocks = [block for part in alone if (block := part.jacobian(point, weights)) is not None]
+        return np.sum(blocks, axis=0) if len(blocks) == len(self._parts) else None
+
     def _map(self, work: Callable[[_Part], T]) -> Iterable[T]:
         """Threads will do, since the factorisations release Python's lock."""
         if not (self._is_slow and min(self._workers, len(self._parts)) > 1):
@@ -105,6 +111,17 @@ class _Alone:
         if self._last is None or not any(weights[symbol].any() for symbol in (level.symbol, level.u, level.v)):
             return np.zeros(self._x.size)
         return self._newton.pull_back(self._last, point, weights).get(self._x, np.zeros(self._x.size))
+
+    def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
+        own = weights[self._solver.level.symbol]
+        jacobian, rows = np.zeros((own.shape[0], self._x.size)), np.flatnonzero(np.diff(own.indptr))
+        if self._last is None or not len(rows) or self._x not in self._solver.program.parameters:
+            return jacobian
+        found = self._newton.jacobian(self._last, point, own[rows], self._x)
+        if found is None:
+            return None
+        jacobian[rows] = found
+        return jacobian
 
 
 class _Together:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bilevel_dsl.ir.expression import Expression, Symbol, apply, lift
+from bilevel_dsl.ir.expression import Expression, Symbol, apply, lift, stack
 from bilevel_dsl.ir.tape import Tape, row_any
 
 # The partial derivatives of each operation, from its exponent and arguments. `abs` has none: the compiler
@@ -30,12 +30,12 @@ _PARTIALS: dict[str, Callable[..., list[Expression]]] = {
 }
 
 
-def gradient(scalar: Expression, symbol: Symbol) -> Expression:
-    """The gradient of a scalar, by one reverse sweep."""
+def gradient(scalar: Expression, *symbols: Symbol) -> Expression:
+    """The gradient of a scalar in the symbols, one after another, by one reverse sweep."""
     tape = Tape(scalar)
-    if symbol not in tape.symbols:
-        return lift(np.zeros(symbol.size))
-    depends = tape.column_degrees(tape.mask([symbol])) > 0
+    if tape.symbols.keys().isdisjoint(symbols):
+        return lift(np.zeros(sum(symbol.size for symbol in symbols)))
+    depends = tape.column_degrees(tape.mask(symbols)) > 0
     columns = tape.rebuild({})
     adjoint = lift(tape.outputs.toarray())
     for layer in reversed(tape.layers):
@@ -49,4 +49,4 @@ def gradient(scalar: Expression, symbol: Symbol) -> Expression:
             rows = row_any(argument, depends)
             if rows.any():
                 adjoint = adjoint + (weights[rows] * partial[rows]).transform(argument[rows].T)
-    return adjoint[tape.symbols[symbol]]
+    return stack(adjoint[tape.symbols[s]] if s in tape.symbols else lift(np.zeros(s.size)) for s in symbols)

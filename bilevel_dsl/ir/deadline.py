@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,3 +34,26 @@ class Deadline:
     def settings(self) -> dict[str, Any]:
         """As fields of a `Request`."""
         return {"deadline": self.moment, "interrupted": self.interrupted}
+
+
+class OutOfTime(BaseException):
+    """Ends work that has no answer to give before it is done, such as compiling. No handler of errors catches it."""
+
+
+# By thread, since an exception must not be raised inside a solver that another thread runs.
+_enforced = threading.local()
+
+
+@contextmanager
+def enforced(deadline: Deadline) -> Iterator[None]:
+    """Within this, each `checkpoint` raises OutOfTime once the deadline has passed."""
+    before, _enforced.deadline = getattr(_enforced, "deadline", None), deadline
+    try:
+        yield
+    finally:
+        _enforced.deadline = before
+
+
+def checkpoint() -> None:
+    if (deadline := getattr(_enforced, "deadline", None)) is not None and deadline.passed:
+        raise OutOfTime

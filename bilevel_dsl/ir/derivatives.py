@@ -153,6 +153,14 @@ class Derivatives:
         total = ca.densify(ca.gradient(slope + ca.dot(b, self.rows_graph), self.p))
         return Evaluator(ca.Function("mixed", [self.w, self.p, weights, a, b], [total]))
 
+    @cached_property
+    def conditions_by_parameters(self) -> Evaluator:
+        """(w, p, rows' weights) -> the Jacobian in p of the Lagrangian's gradient in w, and then of the rows."""
+        weights = ca.MX.sym("u", self.rows_graph.numel())
+        slope = ca.gradient(self.objective_graph + ca.dot(weights, self.rows_graph), self.w)
+        jacobian = ca.jacobian(ca.vertcat(slope, self.rows_graph), self.p)
+        return Evaluator(ca.Function("conditions", [self.w, self.p, weights], [jacobian]))
+
     def _hessian(self, left_out: set[int]) -> tuple[list[Any], Any, dict[int, Any]]:
         """The inputs and the upper triangle. A layer that is left out gives the factor on each argument's square."""
         tape = self._tape

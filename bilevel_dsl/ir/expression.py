@@ -10,12 +10,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from bilevel_dsl.ir import sparse
 from bilevel_dsl.ir.operations import OPERATIONS
 
 Array = NDArray[Any]
@@ -86,53 +88,54 @@ class Expression:
 
     @property
     def is_constant(self) -> bool:
-        return bool(self.matrix.nnz == 0)
+        return not len(self.matrix.data)
 
     @cached_property
     def offsets(self) -> Array:
         """The first column of each node."""
-        return np.cumsum([0, *(node.size for node in self.nodes)])
+        return np.array([0, *accumulate(node.size for node in self.nodes)])
 
     def __getitem__(self, rows: Any) -> Expression:
         rows = np.arange(*rows.indices(self.size)) if isinstance(rows, slice) else np.atleast_1d(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
-        starts = self.matrix.indptr[rows]
-        counts = self.matrix.indptr[rows + 1] - starts
-        pointers = np.concatenate([[0], np.cumsum(counts)])
-        taken = np.repeat(starts - pointers[:-1], counts) + np.arange(pointers[-1])
+        taken, pointers = sparse.entries_of(self.matrix, rows)
         return self._over_used_nodes(self.matrix.data[taken], self.matrix.indices[taken], pointers, self.constant[rows])
 
     def _over_used_nodes(self, data: Array, columns: Array, pointers: Array, offset: Array) -> Expression:
         nodes, width = self.nodes, self.offsets[-1]
         if len(nodes) > 1:
-            owners = np.searchsorted(self.offsets, columns, side="right") - 1
-            used = np.unique(owners)
-            starts = np.concatenate([[0], np.cumsum(self.offsets[used + 1] - self.offsets[used])])
-            columns = columns - self.offsets[owners] + starts[np.searchsorted(used, owners)]
-            nodes, width = tuple(nodes[i] for i in used), starts[-1]
-        return Expression(nodes, sp.csr_array((data, columns, pointers), shape=(len(offset), width)), offset)
+            owners = self.offsets.searchsorted(columns, side="right") - 1
+            is_used = np.bincount(owners, minlength=len(nodes)) > 0
+            if not is_used.all():
+                skipped = ((self.offsets[1:] - self.offsets[:-1]) * ~is_used).cumsum()
+                columns, width = columns - skipped[owners], width - skipped[-1]
+                nodes = tuple(nodes[i] for i in is_used.nonzero()[0].tolist())
+        return Expression(nodes, sparse.by_rows(data, columns, pointers, (len(offset), width)), offset)
 
     def transform(self, matrix: Any) -> Expression:
         """`matrix @ self`."""
-        matrix = sp.csr_array(matrix)
-        product = matrix @ self.matrix
+        matrix = matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+        product = sparse.product(matrix, self.matrix)
         return self._over_used_nodes(product.data, product.indices, product.indptr, matrix @ self.constant)
 
     def broadcast(self, size: int) -> Expression:
         if self.size not in (1, size):
             raise ValueError(f"cannot broadcast {self.size} entries to {size}")
-        return self if self.size == size else self[np.zeros(size, dtype=int)]
+        if self.size == size:
+            return self
+        return lift(self.constant.repeat(size)) if self.is_constant else self[np.zeros(size, dtype=int)]
 
     def sum(self) -> Expression:
-        return self if self.size == 1 else self.transform(np.ones((1, self.size)))
+        return self if self.size == 1 else self.scatter(np.zeros(self.size, dtype=int), 1)
 
     def dot(self, other: Operand) -> Expression:
         return (self * other).sum()
 
     def _scaled(self, factors: Array) -> Expression:
-        data = self.matrix.data * np.repeat(factors, np.diff(self.matrix.indptr))
-        matrix = sp.csr_array((data, self.matrix.indices.copy(), self.matrix.indptr.copy()), shape=self.matrix.shape)
-        matrix.eliminate_zeros()
+        data = self.matrix.data * factors.repeat(sparse.lengths(self.matrix))
+        matrix = sparse.by_rows(data, self.matrix.indices.copy(), self.matrix.indptr.copy(), self.matrix.shape)
+        if not data.all():
+            matrix.eliminate_zeros()
         return Expression(self.nodes, matrix, self.constant * factors)
 
     def __add__(self, other: Operand) -> Expression:
@@ -145,9 +148,11 @@ class Expression:
         return -self + other
 
     def __neg__(self) -> Expression:
-        return Expression(self.nodes, -self.matrix, -self.constant)
+        return self._scaled(np.full(self.size, -1.0))
 
     def __mul__(self, other: Operand) -> Expression:
+        if isinstance(other, int | float):
+            return self._scaled(np.full(self.size, float(other)))
         left, right = _broadcast([self, lift(other)])
         if left.is_constant or right.is_constant:
             return right._scaled(left.constant) if left.is_constant else left._scaled(right.constant)
@@ -172,11 +177,15 @@ class Expression:
 
     def varies(self) -> Array:
         """Which entries are not constants."""
-        return np.diff(self.matrix.indptr) > 0
+        return sparse.lengths(self.matrix) > 0
 
     def scatter(self, rows: Array, size: int) -> Expression:
         """A vector of zeros with this expression's entries added at `rows`."""
-        return self.transform(sp.csr_array((np.ones(self.size), (rows, np.arange(self.size))), shape=(size, self.size)))
+        rows, own = np.asarray(rows, dtype=int), self.matrix
+        matrix = sparse.by_entries(own.data, rows.repeat(sparse.lengths(own)), own.indices, (size, own.shape[1]))
+        return self._over_used_nodes(
+            matrix.data, matrix.indices, matrix.indptr, 1.0 * np.bincount(rows, self.constant, size)
+        )
 
     def with_entries(self, rows: Array, entries: Expression) -> Expression:
         """A copy with the given rows replaced."""
@@ -203,7 +212,7 @@ def lift(value: Operand) -> Expression:
     if isinstance(value, Expression):
         return value
     constant = np.asarray(value, dtype=float).ravel(order="F")
-    return Expression((), sp.csr_array((len(constant), 0)), constant)
+    return Expression((), sparse.empty(len(constant), 0), constant)
 
 
 def apply(operation: str, *arguments: Expression, exponent: float = 0.0) -> Expression:
@@ -225,16 +234,14 @@ def apply(operation: str, *arguments: Expression, exponent: float = 0.0) -> Expr
 def add(expressions: Sequence[Expression]) -> Expression:
     """The sum of any number of expressions, in one pass."""
     expressions = _broadcast(expressions)
-    constant = np.sum([expression.constant for expression in expressions], axis=0)
+    constant = np.add.reduce([expression.constant for expression in expressions])
     varying = [expression for expression in expressions if not expression.is_constant]
     if len(varying) <= 1:
         only = (varying or expressions)[0]
         return Expression(only.nodes, only.matrix, constant)
     nodes, width, data, columns = _align(varying)
-    rows = np.concatenate([np.repeat(np.arange(e.size), np.diff(e.matrix.indptr)) for e in varying])
-    matrix = sp.csr_array((data, (rows, columns)), shape=(len(constant), width))
-    matrix.eliminate_zeros()
-    return Expression(nodes, matrix, constant)
+    rows = np.concatenate([np.arange(own.size).repeat(sparse.lengths(own.matrix)) for own in varying])
+    return Expression(nodes, sparse.by_entries(data, rows, columns, (len(constant), width)), constant)
 
 
 def stack(expressions: Iterable[Expression]) -> Expression:
@@ -243,9 +250,9 @@ def stack(expressions: Iterable[Expression]) -> Expression:
     if len(parts) <= 1:
         return parts[0] if parts else lift(np.zeros(0))
     nodes, width, data, columns = _align(parts)
-    pointers = np.cumsum(np.concatenate([[0], *(np.diff(part.matrix.indptr) for part in parts)]))
+    pointers = np.concatenate([[0], *(sparse.lengths(part.matrix) for part in parts)]).cumsum()
     constant = np.concatenate([part.constant for part in parts])
-    return Expression(nodes, sp.csr_array((data, columns, pointers), shape=(len(constant), width)), constant)
+    return Expression(nodes, sparse.by_rows(data, columns, pointers, (len(constant), width)), constant)
 
 
 def interleave(expressions: Sequence[Expression]) -> Expression:
@@ -273,10 +280,12 @@ def common_step(weights: Array) -> float:
 def relocate(expression: Expression, starts: dict[Node, int]) -> Array:
     """The column of each nonzero, when each node starts at the given column."""
     columns = expression.matrix.indices.astype(np.int64)
+    if not len(columns):
+        return columns
     if len(expression.nodes) == 1:
         return columns + starts[expression.nodes[0]]
     shifts = np.array([starts[node] for node in expression.nodes], dtype=np.int64) - expression.offsets[:-1]
-    return columns + shifts[np.searchsorted(expression.offsets, columns, side="right") - 1]
+    return columns + shifts[expression.offsets.searchsorted(columns, side="right") - 1]
 
 
 def _align(expressions: Sequence[Expression]) -> tuple[tuple[Node, ...], int, Array, Array]:
@@ -292,10 +301,13 @@ def _align(expressions: Sequence[Expression]) -> tuple[tuple[Node, ...], int, Ar
 
 
 def _broadcast(expressions: Sequence[Expression]) -> list[Expression]:
-    size = next((expression.size for expression in expressions if expression.size != 1), 1)
+    sizes = {len(expression.constant) for expression in expressions}
+    if len(sizes) == 1:
+        return list(expressions)
+    size = next(own for own in sizes if own != 1)
     return [expression.broadcast(size) for expression in expressions]
 
 
 def _identity(node: Node) -> Expression:
-    matrix = sp.csr_array((np.ones(node.size), np.arange(node.size), np.arange(node.size + 1)), shape=(node.size,) * 2)
+    matrix = sparse.by_rows(np.ones(node.size), np.arange(node.size), np.arange(node.size + 1), (node.size, node.size))
     return Expression((node,), matrix, np.zeros(node.size))

@@ -9,6 +9,8 @@ from itertools import groupby
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.ir import sparse
+from bilevel_dsl.ir.deadline import checkpoint
 from bilevel_dsl.ir.expression import (
     Array,
     Expression,
@@ -56,6 +58,7 @@ class Tape:
     """An expression as `outputs @ columns`. Column 0 is the number 1; the symbols follow, then the layers."""
 
     def __init__(self, expression: Expression) -> None:
+        checkpoint()
         nodes = _reachable(expression)
         symbols = [node for node in nodes if isinstance(node, Symbol)]
         terms = sorted((node for node in nodes if isinstance(node, Term)), key=_kind)
@@ -84,7 +87,7 @@ class Tape:
         used[columns] = True
         for layer in reversed(self.layers):
             for argument in layer.arguments:
-                used[argument.indices[np.repeat(used[layer.columns], np.diff(argument.indptr))]] = True
+                used[argument.indices[used[layer.columns].repeat(sparse.lengths(argument))]] = True
         return used
 
     def _prune(self) -> None:
@@ -103,7 +106,7 @@ class Tape:
         self.first_term = int(before[self.first_term])
 
         def renumbered(rows: sp.csr_array) -> sp.csr_array:
-            return sp.csr_array((rows.data, before[rows.indices], rows.indptr), (rows.shape[0], before[rows.shape[1]]))
+            return sparse.by_rows(rows.data, before[rows.indices], rows.indptr, (rows.shape[0], before[rows.shape[1]]))
 
         self.layers = [
             Layer(
@@ -132,7 +135,7 @@ class Tape:
 
     def mask(self, symbols: Collection[Symbol]) -> Array:
         """Which columns are entries of the given symbols."""
-        chosen = np.zeros(self.width, dtype=bool)
+        chosen, symbols = np.zeros(self.width, dtype=bool), set(symbols)
         for symbol, columns in self.symbols.items():
             chosen[columns] = symbol in symbols
         return chosen
@@ -196,13 +199,13 @@ def substitute(expressions: Sequence[Expression], replacements: Mapping[Symbol, 
 def split(whole: Expression, like: Sequence[Expression]) -> list[Expression]:
     """The inverse of `stack`."""
     ends = np.cumsum([part.size for part in like], dtype=int)
-    return [whole[end - part.size : end] for part, end in zip(like, ends, strict=True)]
+    return [whole[end - part.size : end] if part.size else part for part, end in zip(like, ends, strict=True)]
 
 
 def row_max(rows: sp.csr_array, values: Array, empty: float = 0.0) -> Array:
     """The largest of `values`, one for each nonzero, in each row."""
     result = np.full((rows.shape[0], *values.shape[1:]), empty)
-    filled = np.diff(rows.indptr) > 0
+    filled = sparse.lengths(rows) > 0
     if filled.any():
         result[filled] = np.maximum.reduceat(values, rows.indptr[:-1][filled])
     return result
@@ -216,7 +219,7 @@ def row_any(rows: sp.csr_array, flags: Array) -> Array:
 def keep_entries(rows: sp.csr_array, keep: Array) -> sp.csr_array:
     """The matrix with only the flagged nonzeros."""
     pointers = np.concatenate([[0], np.cumsum(keep)])[rows.indptr]
-    return sp.csr_array((rows.data[keep], rows.indices[keep], pointers), shape=rows.shape)
+    return sparse.by_rows(rows.data[keep], rows.indices[keep], pointers, rows.shape)
 
 
 def _kind(term: Term) -> tuple[int, str, float]:
@@ -236,9 +239,9 @@ def _reachable(expression: Expression) -> list[Node]:
 
 def _rows(expressions: Sequence[Expression], starts: dict[Node, int], width: int) -> sp.csr_array:
     constant = np.concatenate([expression.constant for expression in expressions])
-    counts = np.concatenate([np.diff(expression.matrix.indptr) for expression in expressions])
+    counts = np.concatenate([sparse.lengths(expression.matrix) for expression in expressions])
     offset = np.flatnonzero(constant)
     rows = np.concatenate([offset, np.repeat(np.arange(len(counts)), counts)])
     columns = np.concatenate([np.zeros_like(offset), *(relocate(expression, starts) for expression in expressions)])
     data = np.concatenate([constant[offset], *(expression.matrix.data for expression in expressions)])
-    return sp.csr_array((data, (rows, columns)), shape=(len(counts), width))
+    return sparse.by_entries(data, rows, columns, (len(counts), width))

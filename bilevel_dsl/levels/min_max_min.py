@@ -36,7 +36,7 @@ def solve(session: Session, given: Point) -> Answer:
     scenarios, attacker = Scenarios(workspace, nesting), Attacker(session, nesting)
     tried: set[tuple[bytes, str]] = set()
     has_multipliers, start = False, workspace.scaled.convert_start(given)[nesting.first.symbol]
-    with clock.catching_interrupts():
+    with clock.stopping():
         while not session.is_finished:
             x, estimate = _defence(session, scenarios, nesting, start)
             if x is None:
@@ -124,7 +124,12 @@ def verify(session: Session, values: Point, tolerance: float) -> Verification:
     workspace, nesting = session.workspace, Nesting.of(session.workspace)
     point, attacker = workspace.form.tighten(workspace.scaled.convert(values)), Attacker(session, nesting)
     x = point[nesting.first.symbol]
-    check = _widened(session, point, verify_values(attacker.workspace("attack", x), point, tolerance)[0], tolerance)
+    check = _widened(
+        session,
+        point,
+        verify_values(attacker.workspace("attack", x), point, tolerance, session.clock.verifying)[0],
+        tolerance,
+    )
     if not check.feasible:
         return check
     cost = float(Tape(nesting.cost)(point)[0])

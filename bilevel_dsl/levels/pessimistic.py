@@ -82,10 +82,12 @@ class WorstResponses:
         return Incumbent(point, self._form.objective(point), check)
 
 
-def verify(workspace: Workspace, values: Point, optimistic: Verification, tolerance: float) -> Verification:
+def verify(
+    workspace: Workspace, values: Point, optimistic: Verification, tolerance: float, deadline: Deadline
+) -> Verification:
     """The values must pass as for an optimistic leader, and hold a response that is as bad as any."""
     point = workspace.form.tighten(workspace.scaled.convert(values))
-    worst = WorstResponses(workspace, Deadline(), tolerance).at(point[workspace.form.leader.symbol])
+    worst = WorstResponses(workspace, deadline, tolerance).at(point[workspace.form.leader.symbol])
     if worst is None or not optimistic.feasible:
         return replace(optimistic, feasible=False)
     excess = max(worst.value - workspace.form.objective(point), 0.0)
@@ -102,7 +104,7 @@ def solve(session: Session, given: Point) -> Answer:
     workspace, scaled = session.workspace, session.workspace.scaled
     worst, x = WorstResponses(workspace, session.clock.verifying), workspace.form.leader.symbol
     ray = None
-    with session.clock.catching_interrupts():
+    with session.clock.stopping():
         optimistic = session.solve(workspace, given, _OPTIMISTIC_SHARE)
         session.record("optimistic", bound=scaled.convert_value(optimistic.result.bound))
         session.termination = optimistic.result.termination * (optimistic.result.status == Status.INFEASIBLE)

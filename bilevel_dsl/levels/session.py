@@ -84,7 +84,7 @@ class Session:
         if status == Status.OPTIMAL:
             termination = "proved optimal"
         elif status != Status.INFEASIBLE and clock.searching.passed:
-            termination = "interrupted" if clock.interrupted else "time limit reached"
+            termination = clock.reason
         if status == Status.UNVERIFIED:
             termination += f"; {doubt}"
         result = Result(

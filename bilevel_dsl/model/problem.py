@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from bilevel_dsl import reformulations
@@ -21,19 +22,21 @@ from bilevel_dsl.model.compiled import Compiled, same
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
-from bilevel_dsl.model.values import Values
+from bilevel_dsl.model.values import Values, clear
 from bilevel_dsl.presolve.flat import Setting
 from bilevel_dsl.presolve.presolved import Presolved, presolve
 from bilevel_dsl.presolve.reductions.definitions import replace_defined
 from bilevel_dsl.presolve.reductions.parallel import merge_parallel
-from bilevel_dsl.solving import explanation
+from bilevel_dsl.solving import explanation, given_start
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.explanation import Explanation
 from bilevel_dsl.solving.history import History
+from bilevel_dsl.solving.plan import classify
 from bilevel_dsl.solving.postsolve import postsolve
-from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.result import Result, uncompiled
 from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
+from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.points import Verification, verify_values
 from bilevel_dsl.verification.written import AsWritten
 from bilevel_dsl.workspace import Workspace
@@ -176,12 +179,18 @@ class Problem:
             return self._solve(parsed, clock)
 
     def _solve(self, parsed: Options, clock: Clock) -> Result:
-        workspace, presolved, values = self._prepared(parsed.presolve)
+        has_ties = None
+        with clock.stopping():
+            workspace, presolved, values = self._prepared(parsed.presolve)
+            has_ties = not self._is_nested and classify(workspace.structure) and self._has_ties(workspace)
+        if has_ties is None:
+            clear(self._leader, self._lower_levels)
+            return uncompiled(-1 if isinstance(self._leader.objective, cp.Maximize) else 1, clock)
         start = values.read() | workspace.form.parameters
         # A repeated call starts where the first did, not at its answer, and so gives the same answer.
         if self._last and self._last[0] == parsed and same(self._last[2], start):
             start = self._last[1]
-        if self._is_nested or self._has_ties(workspace):
+        if self._is_nested or has_ties:
             session = Session(workspace, parsed, clock, History())
             found = (min_max_min if self._is_nested else pessimistic).solve(session, presolved.convert(start))
         else:
@@ -189,36 +198,43 @@ class Problem:
         answer = postsolve(presolved, found)
         if answer is None:
             return self._solve(replace(parsed, presolve=False), clock)
+        if values.are_all_given and given_start.may_beat(presolved, values.read(), answer.result):
+            check, point = self._verified(parsed.presolve, tolerances.AS_WRITTEN, clock.extended())
+            answer = given_start.kept(presolved, point, check, answer, parsed.gap_tolerance)
         values.write(answer.point, answer.has_multipliers)
         self._last = parsed, start, values.read() | workspace.form.parameters
-        return answer.result
+        return replace(answer.result, seconds=clock.elapsed)
 
     def verify(self, *, tolerance: float = 1e-6) -> Verification:
         """Checks the variables' current values, wherever they came from, by solving each follower again."""
         if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 < tolerance < 1:
             raise OptionError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
-        check = self._verified(True, tolerance)
+        check = self._verified(True, tolerance, Clock(None))[0]
         if not check.feasible:  # By how much it fails is measured as written, where that is as easy.
             with suppress(ModelError):
                 if self._prepared(False)[0].structure.is_convex and not self._is_nested:
-                    return replace(self._verified(False, tolerance), feasible=False)
+                    return replace(self._verified(False, tolerance, Clock(None))[0], feasible=False)
         return check
 
-    def _verified(self, presolves: bool, tolerance: float) -> Verification:
+    def _verified(self, presolves: bool, tolerance: float, clock: Clock) -> tuple[Verification, Point]:
+        """Also returns the variables' values as a point of the model as written."""
         workspace, presolved, values = self._prepared(presolves)
         given = values.read(required=True)
         point = presolved.convert(given)
         if self._is_nested:
-            check = min_max_min.verify(Session(workspace, Options(), Clock(None), History()), point, tolerance)
+            check = min_max_min.verify(Session(workspace, Options(), clock, History()), point, tolerance)
             point = workspace.scaled.original.tighten(point)
         else:
-            check, point = verify_values(workspace, presolved.convert(given | values.read_multipliers()), tolerance)
-            check = pessimistic.verify(workspace, point, check, tolerance) if self._has_ties(workspace) else check
+            check, point = verify_values(
+                workspace, presolved.convert(given | values.read_multipliers()), tolerance, clock.verifying
+            )
+            if self._has_ties(workspace):
+                check = pessimistic.verify(workspace, point, check, tolerance, clock.verifying)
         if presolved.form is presolved.original:
-            return check
+            return check, point
         restored = presolved.restore(point)
         given = presolved.original.tighten(given | {s: restored[s] for s in presolved.original.multipliers})
-        return AsWritten(presolved, workspace).judged(given, restored, check, tolerance)
+        return AsWritten(presolved, workspace).judged(given, restored, check, tolerance), given
 
     def write(self, path: PathLike) -> None:
         """Writes a linear model to `path`, which ends in .mps or .mps.gz, and the name-based .aux file beside it."""

@@ -41,6 +41,13 @@ class Values:
                 )
         return point
 
+    @property
+    def are_all_given(self) -> bool:
+        try:
+            return bool(self.read(required=True))
+        except ModelError:
+            return False
+
     def read_multipliers(self) -> Point:
         """Those whose expressions from `dual` have values, and NaN for the others."""
         known = {symbol: np.full(symbol.size, np.nan) for symbol in self._lowered.form.multipliers}
@@ -60,3 +67,14 @@ class Values:
         for variable, symbol, entries, source in targets:
             # `save_value` is what cvxpy's own solvers use; `.value` would refuse a point within tolerance of a bound.
             variable.save_value(None if source is None else source[symbol][entries].reshape(variable.shape, order="F"))
+
+
+def clear(leader: Leader, followers: Sequence[Leader | Follower]) -> None:
+    """What `Values.write` does without a point, for a model that is not compiled."""
+    variables = [variable for level in (leader, *followers) for variable in level.variables]
+    for follower in followers:
+        variables += [variable for own in follower._stand_ins.values() for variable in own]
+        if isinstance(follower, Follower):
+            variables += [variable for constraint in follower.constraints for variable in constraint.dual_variables]
+    for variable in variables:
+        variable.save_value(None)

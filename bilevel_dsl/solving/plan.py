@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.methods.contract import Method
 from bilevel_dsl.methods.points.descent.method import DESCENT, FEW_VARIABLES, MIXED_DESCENT
+from bilevel_dsl.methods.points.direct_search.method import DIRECT_SEARCH, SEARCH_OF_INTEGERS
 from bilevel_dsl.methods.points.first_points import FIRST_POINTS
-from bilevel_dsl.methods.points.moves import MOVES
 from bilevel_dsl.methods.points.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.methods.points.search.method import FACE_SEARCH, PRICE_SEARCH
 from bilevel_dsl.methods.proofs.branching.method import BRANCHING
@@ -87,35 +87,38 @@ def _is_unscannable(structure: Structure) -> str | None:
 
 
 _FIRST = Stage(FIRST_POINTS)
+_DIRECT = Stage(DIRECT_SEARCH)
 _DESCENT = DESCENT.unless(_is_unscannable)
 _RELAXATION = RELAXATION.unless(_is_linear_by_duality)
-_ON_INTEGERS = (Stage(MOVES, 4), Stage(MIXED_DESCENT, 4))
+_ON_INTEGERS = (Stage(SEARCH_OF_INTEGERS, 4), Stage(MIXED_DESCENT, 4))
 _PROOFS = (VERTICES, DUALITY, COMPLEMENTARITY, SPATIAL)
 
 # fmt: off
 CLASSES = (
     ModelClass("Semidefinite", "A level has a semidefinite cone", lambda s: s.form.semidefinite,
-               (Stage(DESCENT, 20), *_ON_INTEGERS)),
+               (_FIRST, Stage(DESCENT, 20), Stage(DIRECT_SEARCH, 4), Stage(MIXED_DESCENT, 4))),
     ModelClass("Integer follower", "A follower has integers, or is a packing that the leader interdicts",
                lambda s: s.form.has_integer_follower or _is_packing(s),
-               (_FIRST, Stage(MOVES)), (VERTICES, BRANCHING, DUALITY, SPATIAL)),
+               (_FIRST, Stage(SEARCH_OF_INTEGERS)), (VERTICES, BRANCHING, DUALITY, SPATIAL)),
     ModelClass("Large and smooth", "Continuous, with unique responses and over 500 pairs and terms",
                lambda s: _is_smooth(s) and _is_large(s),
-               (Stage(DESCENT, 20), Stage(FACE_SEARCH.unless(_has_one_valley), 10)),
+               (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH.unless(_has_one_valley), 10), _DIRECT),
                last_resort=(Stage(RELAXATION, starts=7),)),
     ModelClass("Smooth", "The same but smaller, unless many decisions move linear rows",
                lambda s: _is_smooth(s) and (_has_one_valley(s) or FACE_SEARCH.obstacle(s)),
-               (Stage(DESCENT, 20), Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7)), _PROOFS),
+               (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), _DIRECT), _PROOFS),
     ModelClass("Interdiction", "The leader only opposes the followers", lambda s: s.opposing_weights is not None,
                (_FIRST, Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), *_ON_INTEGERS),
                (DUALITY, VERTICES, COMPLEMENTARITY, SPATIAL)),
     ModelClass("Pricing", "The leader prices listed options or paths", lambda s: not PRICE_SEARCH.obstacle(s),
-               (Stage(PRICE_SEARCH, 8), Stage(_RELAXATION)), _PROOFS, proof_share=8),
+               (_FIRST, Stage(PRICE_SEARCH, 8), Stage(_RELAXATION), _DIRECT), _PROOFS, proof_share=8),
     ModelClass("Small linear", "Continuous, with linear KKT conditions, and at most 150 pairs or several blocks",
                lambda s: not FACE_SEARCH.obstacle(s) and _is_separable(s),
-               (Stage(FACE_SEARCH, 4), Stage(_DESCENT, 4), Stage(_RELAXATION)), _PROOFS, proof_share=8),
+               (_FIRST, Stage(FACE_SEARCH, 4), Stage(DIRECT_SEARCH, 4), Stage(_DESCENT, 4), Stage(_RELAXATION)),
+               _PROOFS, proof_share=8),
     ModelClass("Large linear", "The same, but with more pairs in one block", lambda s: not FACE_SEARCH.obstacle(s),
-               (Stage(FACE_SEARCH, 10), Stage(_DESCENT, 4), Stage(_RELAXATION)), _PROOFS, proof_share=1),
+               (_FIRST, Stage(FACE_SEARCH, 10), Stage(_DESCENT, 4), Stage(_RELAXATION), _DIRECT),
+               _PROOFS, proof_share=1),
     ModelClass("General", "Any other", bool,
                (_FIRST, Stage(_DESCENT, 10), Stage(RELAXATION, 2, starts=7), *_ON_INTEGERS), _PROOFS),
 )

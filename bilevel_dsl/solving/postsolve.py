@@ -16,7 +16,7 @@ def postsolve(presolved: Presolved, answer: Answer) -> Answer | None:
     original, result = presolved.original, answer.result
     if presolved.form is original:
         return answer
-    if answer.point is None or result.verification is None or result.value is None:
+    if answer.point is None or result.verification is None or result.value is None or result._solved is None:
         return answer._replace(result=replace(result, _written=(original, None)))
     point, written = presolved.restore(answer.point), AsWritten(presolved, result._solved[0])
     verification = written.judged(point, point, result.verification, tolerances.AS_WRITTEN)

@@ -30,6 +30,8 @@ def repair(candidate: Candidate, followers: Followers, claims: Claims) -> bool:
         )
         if _try_responses(candidate, rough, response, followers, claims) or is_first:
             return True
+        if not claims.incumbent and not followers.deadline.passed:
+            claims.add_miss(response)
         if followers.workspace.structure.is_convex:
             return False
         # A global solve during verification may have turned up a better response.

@@ -17,6 +17,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.reformulations import mpec
 from bilevel_dsl.reformulations.parts import continuous
+from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import Iteration
 from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import Verification
@@ -43,8 +44,8 @@ class Result(Displayed):
     termination: str
     seconds: float
     ray: Mapping[str, Array] | None
-    _solved: tuple[Workspace, Point | None]
-    """The presolved model, and the point in its scaled form."""
+    _solved: tuple[Workspace, Point | None] | None
+    """The presolved model, and the point in its scaled form. None if the time ended before it was compiled."""
     _is_optimistic: bool = True
     """False for a pessimistic or a three-level problem, to which MPEC's conditions do not apply."""
     _written: tuple[StandardForm, Point | None] | None = None
@@ -53,6 +54,8 @@ class Result(Displayed):
     @cached_property
     def _view(self) -> tuple[Workspace, Point | None]:
         """Reports and pictures are of the model as written, unless that cannot be analysed without presolve."""
+        if self._solved is None:
+            raise ModelError("This solve ended before the model was compiled. Solve again with a longer time_limit.")
         if self._written is None:
             return self._solved
         form, point = self._written
@@ -68,7 +71,7 @@ class Result(Displayed):
 
     @property
     def _point(self) -> Point | None:
-        return self._view[1]
+        return self._view[1] if self._solved else None
 
     @cached_property
     def qualifications(self) -> tuple[Qualifications, ...]:
@@ -102,9 +105,10 @@ class Result(Displayed):
         lines = {"ended": f"{self.termination}, after {self.seconds:.2f} s"}
         if math.isfinite(self.bound):
             lines["bound"] = f"{self.bound:.8g}" + (f" (gap {self.gap:.2g})" if math.isfinite(self.gap) else "")
-        solved, point = self._solved
-        form, values = self._written or (solved.form, point and solved.scaled.restore(point))
-        if values and self.verification:
+        if self._solved and self.verification:
+            solved, point = self._solved
+            form, values = self._written or (solved.form, point and solved.scaled.restore(point))
+            assert values
             check = self.verification
             lines["checked"] = f"violation {max(check.violations.values()):.1g}, follower gap {check.follower_gap:.1g}"
             shown = [level for level in form.levels if level.visible]
@@ -129,6 +133,12 @@ class Result(Displayed):
                     lines["worst tie"] = f"{worst:.8g}"
         title = str(self.status) if self.value is None or self.ray else f"{self.status}: {self.value:.8g}"
         return "\n".join([title, *(f"  {name:<15}{text}" for name, text in lines.items())])
+
+
+def uncompiled(sense: int, clock: Clock) -> Result:
+    """Of a solve whose time ended before the model was compiled."""
+    termination = f"{clock.reason} while compiling; problem.explain() compiles ahead, and solve() reuses that work"
+    return Result(Status.UNKNOWN, None, -sense * math.inf, math.inf, None, (), termination, clock.elapsed, None, None)
 
 
 def _short(value: Array) -> str:

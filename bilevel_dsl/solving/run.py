@@ -1,6 +1,7 @@
 """One solve in progress. It hands each proposal to verification, and keeps the history."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,8 @@ class Run:
         )
         self.termination = ""
         self.lost_starts = 0
+        self.seconds: dict[str, float] = defaultdict(float, compiling=clock.elapsed)
+        """What the time was spent on."""
         self.enough: Callable[[float], bool] | None = None
         """Says of a verified value, in the user's units, that the caller needs no better one."""
 

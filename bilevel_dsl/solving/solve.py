@@ -48,7 +48,7 @@ def solve(
     options = _justified(workspace, options, warn=not clock.is_part)
     run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History())
     run.enough = enough
-    with clock.catching_interrupts():
+    with clock.stopping():
         take_turns(run, chosen)
         if rescaled := _rescaled(run):
             run = rescaled

@@ -3,6 +3,9 @@
 from bilevel_dsl.solving.run import Run
 from bilevel_dsl.verification.claims import Status
 
+# So many uses of the time are named.
+_LISTED = 4
+
 
 def termination(run: Run) -> str:
     parts = [_reason(run)]
@@ -10,6 +13,8 @@ def termination(run: Run) -> str:
         parts += run.followers.doubts[:1] or ["the follower's response is not proved optimal; tighter bounds may help"]
     elif not run.claims.is_decided:
         parts += [*run.claims.bounds.refusals, *run.followers.doubts][:1]
+    if run.claims.status == Status.UNKNOWN:
+        parts += _without_a_point(run)
     if run.lost_starts:
         parts.append(f"{run.lost_starts} of the starts were lost with their workers")
     return "; ".join(dict.fromkeys(parts))
@@ -22,11 +27,25 @@ def _reason(run: Run) -> str:
     if status == Status.UNBOUNDED:
         return "the objective improves without end along the ray"
     if status != Status.INFEASIBLE and run.clock.searching.passed:
-        return "interrupted" if run.clock.interrupted else "time limit reached"
+        return run.clock.reason
     if run.termination:
         return run.termination
     if not run.claims.incumbent:
-        return "no bilevel feasible point was found; give the variables a feasible .value to start from"
+        return "no bilevel feasible point was found"
     if run.options.method == "auto":
         return "the methods for points finished, and no proof is in reach; problem.explain() says why"
     return "the method finished; method='auto' also tries a proof"
+
+
+def _without_a_point(run: Run) -> list[str]:
+    """Where the time went, how near a point came, and what to try."""
+    longest = sorted(run.seconds.items(), key=lambda item: -item[1])[:_LISTED]
+    parts = ["time spent: " + ", ".join(f"{name} {seconds:.2g} s" for name, seconds in longest)]
+    if run.claims.nearest_miss:
+        parts.append(run.claims.nearest_miss.text)
+    remedies = ["a feasible .value for each of the leader's variables"]
+    if run.clock.searching.passed and not run.clock.interrupted:
+        remedies.append("a longer time_limit")
+    if run.options.method != "auto":
+        remedies.append("method='auto'")
+    return [*parts, "try " + ", or ".join(remedies)]

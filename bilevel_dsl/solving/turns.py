@@ -52,6 +52,7 @@ class _Player:
         ended = self._play()
         seconds = run.clock.elapsed - began
         self.seconds += seconds
+        run.seconds[self.stage.method.name] += seconds
         if self._has_gained(value_before, bound_before, seconds):
             self._boost, self._idle = _REWARD, 0.0
         else:

@@ -20,6 +20,7 @@ from bilevel_dsl.structure.menu import Menu, list_menu
 from bilevel_dsl.structure.network import multiplier_bounds
 from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
+from bilevel_dsl.structure.parts import Parts
 from bilevel_dsl.structure.uniqueness import is_provably_unique
 from bilevel_dsl.structure.vertices import Choice, Flow, classify
 
@@ -138,6 +139,10 @@ class Structure:
     def block_count(self) -> int:
         """Of the followers' independent parts with several variables. It needs their gradients to be affine."""
         return sum(int((np.bincount(follower_blocks(level).of_variable) > 1).sum()) for level in self.form.followers)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts.of(self.form)
 
     @cached_property
     def packing(self) -> Packing | None:

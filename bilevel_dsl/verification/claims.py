@@ -12,7 +12,7 @@ from bilevel_dsl.ir.program import Program
 from bilevel_dsl.presolve.scaling import Scaled
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.bounds import Bounds
-from bilevel_dsl.verification.points import Verification, Verifier
+from bilevel_dsl.verification.points import Miss, Verification, Verifier
 from bilevel_dsl.verification.rays import is_followed
 
 # The time for a follower's global solve, where the method that found the point asks for no more.
@@ -74,6 +74,7 @@ class Claims:
         self.bounds = Bounds(self._workspace.analysis.boxes)
         self.incumbent: Incumbent | None = None
         self.ray: Point | None = None
+        self.nearest_miss: Miss | None = None
 
     @property
     def status(self) -> Status:
@@ -131,6 +132,10 @@ class Claims:
             return False
         self.adopt(new)
         return True
+
+    def add_miss(self, response: Point | None) -> None:
+        """Keeps the nearest of the responses that were no answer, for the report."""
+        self.nearest_miss = min(filter(None, [self.nearest_miss, self.verifier.miss(response)]), default=None)
 
     def adopt(self, incumbent: Incumbent) -> None:
         self.incumbent = incumbent

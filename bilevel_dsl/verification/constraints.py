@@ -50,12 +50,25 @@ class ConstraintCheck:
         counted = np.where(coefficients.data > NOISE * largest, coefficients.data, largest)
         return -row_max(coefficients, -counted, -1.0)
 
+    def _excess(self, columns: Array) -> tuple[float, Array]:
+        """The objective, and by how much each row fails."""
+        level = self._level
+        (objective,), inequalities, equalities, entries = level.parts(level.tape.outputs @ columns)
+        rows = join([np.maximum(inequalities, 0.0), np.abs(equalities), level.outside_cones(entries)])
+        return objective, np.where(self._is_judged, np.nan_to_num(rows, nan=np.inf, posinf=np.inf), 0.0)
+
+    def worst_row(self, point: Point) -> tuple[str, float] | None:
+        """The source of the row that fails most in the scaled model, and its violation in the user's units."""
+        rows = self._excess(self._level.tape.columns(point))[1]
+        if not rows.any():
+            return None
+        worst = int(rows.argmax())
+        return self._level.source(1 + worst), float((rows * self._scales.rows)[worst])
+
     def violation(self, point: Point) -> Violation:
         level, own = self._level, point[self._level.symbol]
         columns = level.tape.columns(point)
-        (objective,), inequalities, equalities, entries = level.parts(level.tape.outputs @ columns)
-        rows = join([np.maximum(inequalities, 0.0), np.abs(equalities), self._outside_cones(entries)])
-        rows = np.where(self._is_judged, np.nan_to_num(rows, nan=np.inf, posinf=np.inf), 0.0)
+        objective, rows = self._excess(columns)
         terms = np.nan_to_num(self._sizes @ np.abs(columns), posinf=0.0)[1:]
         allowed = self._tolerance * np.minimum(np.maximum(terms, self._least), self._most)
         allowed += tolerances.ROW_ROUNDING * terms
@@ -71,9 +84,3 @@ class ConstraintCheck:
             largest=float(join(parts).max()),
             norm=float(sum(map(np.linalg.norm, parts))),
         )
-
-    def _outside_cones(self, entries: Array) -> Array:
-        cones = self._level.cones
-        ends = np.cumsum([block.expression.size for block in cones], dtype=int)
-        pairs = zip(cones, np.split(entries, ends), strict=False)
-        return join(np.repeat(block.violation(own), block.dimension) for block, own in pairs)

@@ -52,6 +52,14 @@ class Verification(Displayed):
         return "\n".join([title, *(f"  {name:<24}{value:.3g}" for name, value in lines.items())])
 
 
+@dataclass(frozen=True, order=True)
+class Miss:
+    """How a point fails to be bilevel feasible. `distance` is in the scaled model."""
+
+    distance: float
+    text: str
+
+
 class Verifier:
     def __init__(self, followers: Followers, tolerance: float = tolerances.FEASIBILITY) -> None:
         self._followers, self._tolerance = followers, tolerance
@@ -65,6 +73,16 @@ class Verifier:
 
     def leader_holds(self, point: Point) -> bool:
         return self._checks[0].violation(point).is_tolerable
+
+    def miss(self, response: Point | None) -> Miss | None:
+        """By how much the followers' response to an x fails the leader's rows. None stands for no response."""
+        if response is None:
+            return Miss(math.inf, "at each x that was tried, a follower had no optimal response")
+        leader = self._checks[0]
+        violation, worst = leader.violation(response), leader.worst_row(response)
+        if violation.is_tolerable or worst is None:
+            return None
+        return Miss(violation.scaled, f"the nearest response misses {worst[0]} by {worst[1]:.3g}")
 
     def verify(self, point: Point, patience: float) -> Verification:
         """`patience` is the time that each global solve of a follower may take."""
@@ -121,10 +139,12 @@ class Verifier:
         return float(terms.sum() - response.value), float(allowed)
 
 
-def verify_values(workspace: Workspace, values: Point, tolerance: float) -> tuple[Verification, Point]:
+def verify_values(
+    workspace: Workspace, values: Point, tolerance: float, deadline: Deadline
+) -> tuple[Verification, Point]:
     """Verifies a point in the user's units, whose multipliers are NaN where they are not known. Also completes it."""
     workspace = workspace.rescaled_for(values) or workspace
-    form, followers = workspace.form, Followers(workspace, Deadline())
+    form, followers = workspace.form, Followers(workspace, deadline)
     given = workspace.scaled.convert(values)
     known = {symbol: given.get(symbol, np.full(symbol.size, np.nan)) for symbol in form.multipliers}
     point = given | {symbol: np.nan_to_num(own) for symbol, own in known.items()} | form.parameters

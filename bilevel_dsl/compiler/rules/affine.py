@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.promote import Promote
 
 from bilevel_dsl.compiler.scope import Scope, Tensor, check_size
 from bilevel_dsl.ir.expression import Array, Expression, add, apply, lift, stack
@@ -12,6 +13,8 @@ from bilevel_dsl.ir.expression import Array, Expression, add, apply, lift, stack
 
 def rearrange(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
     """Any atom that only moves entries about. Running it on their positions shows where each one goes."""
+    if isinstance(atom, Promote):
+        return arguments[0].broadcast(atom.shape)
     starts = np.cumsum([1, *(argument.size for argument in arguments)])
     moved = atom.numeric([argument.indices + float(start) for argument, start in zip(arguments, starts, strict=False)])
     sources = np.ravel(moved.toarray() if sp.issparse(moved) else moved, order="F").astype(np.int64) - 1
@@ -86,6 +89,8 @@ def matmul(left: Tensor, right: Tensor) -> Expression:
     if shape:
         left = Tensor((*shape, rows, inner), _stretch(left, (rows, inner), shape))
         right = Tensor((*shape, inner, columns), _stretch(right, (inner, columns), shape))
+    elif len(left.shape) == len(right.shape) == 1 and not (left.is_numeric or right.is_numeric):
+        return left.expression.dot(right.expression)
     elif left.is_numeric and columns == 1:
         return right.expression.transform(left.content.reshape(rows, inner))
     first, second = _support(left), _support(right)

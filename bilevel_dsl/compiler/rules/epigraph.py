@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from bilevel_dsl.compiler.scope import Groups, Scope, Tensor
-from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, lift
+from bilevel_dsl.ir.expression import Array, Expression, add, apply, interleave, lift
 
 # A formula that sorts has a term for each pair of entries, so it is written for no more entries than this.
 _MOST_SORTED = 30
 
 
 def larger(a: Expression, b: Expression) -> Expression:
-    return 0.5 * (a + b + apply("abs", a - b))
+    return add([a, b, apply("abs", a - b)]) * 0.5
 
 
 def _magnitude(scope: Scope, argument: Expression) -> Expression:
@@ -32,14 +32,15 @@ def _magnitude(scope: Scope, argument: Expression) -> Expression:
 
 def _extreme(scope: Scope, groups: Groups, side: int) -> Expression:
     """The largest of each group (side +1), or the smallest (side -1)."""
-    signed = Groups(groups.entries * side, groups.length)
-    formula = signed.fold(larger)
+    if side < 0:
+        return -_extreme(scope, Groups(-groups.entries, groups.length), 1)
+    formula = groups.fold(larger)
     if scope.is_given(groups.entries):
-        return formula * side
-    floors = (~signed.entries.varies() & (signed.entries.constant >= 0)).reshape(groups.count, -1)
-    helper = scope.helper(formula, 1, (signed.entries, "rising"), nonnegative=bool(floors.any(axis=1).all()))
-    scope.define(signed.entries - helper[groups.owners])
-    return helper * side
+        return formula
+    floors = (~groups.entries.varies() & (groups.entries.constant >= 0)).reshape(groups.count, -1)
+    helper = scope.helper(formula, 1, (groups.entries, "rising"), nonnegative=bool(floors.any(axis=1).all()))
+    scope.define(groups.entries - helper[groups.owners])
+    return helper
 
 
 def absolute(scope: Scope, atom: Any, argument: Tensor) -> Expression:

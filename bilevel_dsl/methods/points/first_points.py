@@ -1,21 +1,59 @@
-"""The cheapest points there are: the responses at the user's x, and at the leader's own favourite."""
+"""The cheapest points there are: the responses at the user's x, the centre of the leader's set, and its favourite."""
 
+import numpy as np
+
+from bilevel_dsl.ir.backend import Solution
+from bilevel_dsl.ir.best_solver import BestSolver
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, needs_vector_cones
-from bilevel_dsl.methods.starts import optimise_on_face
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals
+from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
+from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.reformulations.parts import high_point
 
 # The leader's favourite is only a guess, so it gets few nodes, and a share of the time up to so many seconds.
-_NODES, _SHARE, _SECONDS = 100, 0.1, 5.0
+_NODES, _SHARE, _SECONDS = 100, 0.2, 5.0
 
 
 def _run(context: Context) -> Proposals[None]:
-    yield Candidate(context.start)
+    """Where responses are unique, descent looks at the centre itself. A nonlinear favourite is sought only in need."""
+    yield Candidate(context.start, exact=True)
+    is_left_to_descent = context.structure.has_unique_responses and not context.form.has_integers
+    if is_left_to_descent and context.best.incumbent:
+        return
+    yield from _centre(context)
+    is_linear = context.structure.linear is not None
+    if not context.form.semidefinite and (is_linear or not context.best.incumbent):
+        yield from _favourite(context)
+
+
+def _centre(context: Context) -> Proposals[None]:
+    """The middle of the box, or the nearest point to it at which all levels' constraints hold."""
+    x = context.form.leader.symbol
+    low, high = context.workspace.analysis.boxes[x]
+    is_closed = (low > -FAR) & (high < FAR)
+    middle = np.where(is_closed, (np.maximum(low, -FAR) + np.minimum(high, FAR)) / 2, np.clip(1.0, low, high))
+    centre = context.followers.admissible({x: middle})
+    yield Candidate(centre)
+    if not (context.best.incumbent or context.form.has_integers) and (moved := nearest_feasible(context, centre)):
+        yield Candidate(moved)
+
+
+def _favourite(context: Context) -> Proposals[None]:
+    """What the leader would choose if the followers obeyed it."""
     program = high_point(context.form)
-    deadline = context.deadline.within(min(_SHARE * context.deadline.remaining, _SECONDS))
-    solver = Solver(program, "highs" if program.features <= {"integer"} else "scip")
-    answer = solver.solve(context.form.origin(), nodes=_NODES, **deadline.settings)
-    if answer.point is None:
+
+    def solve(emit: Emit, deadline: Deadline) -> Solution:
+        settings = deadline.within(min(_SHARE * deadline.remaining, _SECONDS)).settings
+        if not context.form.has_integers:
+            return BestSolver(program, context.workspace.nlp).solve(context.form.origin(), **settings)
+        solver = Solver(program, "highs" if program.features <= {"integer"} else "scip")
+        settings["found"] = lambda vector: emit(Candidate(program.unpack(vector)))
+        return solver.solve(context.form.origin(), nodes=_NODES, **settings)
+
+    answer = yield from streamed(context, solve, abandon=lambda: None)
+    if answer.point is None or not np.isfinite(answer.point).all():
         return
     point = context.followers.admissible(program.unpack(answer.point))
     yield Candidate(point)
@@ -23,4 +61,4 @@ def _run(context: Context) -> Proposals[None]:
         yield from optimise_on_face(context, response)
 
 
-FIRST_POINTS = Method("first points", "start", needs_vector_cones, _run)
+FIRST_POINTS = Method("first points", "start", lambda _: None, _run)

@@ -39,7 +39,7 @@ def test_hundreds_of_penalties_and_auto_leads_with_descent():
     x, y = cp.Variable(300, bounds=[0.01, 100]), cp.Variable(300)
     result = build(x, y, 1 + cp.sum_squares(y - target), cp.sum_squares(y - 1) + x @ cp.square(y)).solve()
     assert result.value == pytest.approx(1, abs=1e-5)
-    assert {step.method for step in result.history} == {"descent"}
+    assert {step.method for step in result.history} == {"start", "descent"}
 
 
 def test_it_steps_back_from_where_the_follower_is_infeasible():

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from models import assert_proved, build, network, only
 
 from bilevel_dsl.methods.points.descent.method import MIXED_DESCENT
+from bilevel_dsl.methods.points.direct_search.method import DIRECT_SEARCH
 from bilevel_dsl.methods.points.first_points import FIRST_POINTS
-from bilevel_dsl.methods.points.moves import MOVES
 from bilevel_dsl.methods.proofs.branching.linking import Linking
 
 seeds = st.integers(0, 9999)
@@ -116,7 +116,7 @@ def test_an_opposed_quadratic_follower(seed):
 
 def test_the_local_search_crosses_a_plateau(monkeypatch):
     """Three supplies can each serve the town alone, so only the loss of all three sheds anything."""
-    only(monkeypatch, [MOVES])
+    only(monkeypatch, [DIRECT_SEARCH])
     x, y, shed = cp.Variable(12, boolean=True), cp.Variable(3, nonneg=True), cp.Variable(nonneg=True)
     rows = [cp.sum(y) + shed == 5, y <= 5 * (1 - x[[1, 6, 9]])]
     assert build(x, [y, shed], cp.Maximize(shed), shed, rows, [cp.sum(x) <= 3]).solve().value == pytest.approx(5)
@@ -124,7 +124,7 @@ def test_the_local_search_crosses_a_plateau(monkeypatch):
 
 def test_moves_and_descent_share_a_mixed_leader(monkeypatch):
     """y = log(n + x), so y = log 7.5 needs n = 7 and x = 0.5."""
-    only(monkeypatch, [FIRST_POINTS, MOVES, MIXED_DESCENT])
+    only(monkeypatch, [FIRST_POINTS, DIRECT_SEARCH, MIXED_DESCENT])
     n, x, y = cp.Variable(integer=True, bounds=[1, 20]), cp.Variable(bounds=[0, 0.9]), cp.Variable()
     build([n, x], y, (y - np.log(7.5)) ** 2, cp.exp(y) - (n + x) * y).solve()
     assert (n.value, x.value) == pytest.approx((7, 0.5), abs=1e-3)

@@ -11,6 +11,7 @@ from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
 from bilevel_dsl.methods.starts import nearest_feasible
 from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.structure.record import Structure
+from bilevel_dsl.verification.claims import Incumbent
 
 # One variable is scanned at so many points, first coarsely and then finely, and so many valleys are refined each time.
 _LINE_SCANS = ((7, 1), (19, 3))
@@ -22,7 +23,9 @@ FEW_VARIABLES, _POINTS_EACH = 4, 8
 _FRUITLESS_STARTS, _GAIN = 3, 1e-5
 # With more variables, a new start lies at about this distance from the best point, in each coordinate.
 _JUMP = 1.0
-# With integers, so many turns are spent waiting for another method to change them.
+# A start from which nothing moves shows nothing, so up to this many of those are not counted as fruitless.
+_FLAT_STARTS = 100
+# So many turns are spent waiting for another method to find a better point.
 _WAITED_TURNS = 200
 
 
@@ -45,27 +48,29 @@ def _nonconvex(structure: Structure) -> str | None:
     return None
 
 
-def _run_mixed(context: Context) -> Proposals[None]:
-    """Descends in the continuous variables, whenever the best point has other integers than before."""
-    leader, done = context.form.leader, set()
+def _follow(context: Context, known: Incumbent | None) -> Proposals[None]:
+    """Descends in the continuous variables from each best point that another method finds."""
+    leader = context.form.leader
 
     def work(emit: Emit, deadline: Deadline) -> None:
         stepper = Stepper(context, emit, deadline, x)
         _refine(stepper, stepper.trial(stepper.coordinates.of(x[: leader.visible])))
 
     for _ in range(_WAITED_TURNS):
-        while context.best.incumbent:
-            x = context.best.incumbent.point[leader.symbol]
-            if (key := x[leader.variables.integer].tobytes()) in done:
-                break
-            done.add(key)
+        best = context.best.incumbent
+        if best and (known is None or best.value < known.value - _GAIN * abs(best.value)):
+            x = best.point[leader.symbol]
             yield from streamed(context, work)
+            known = context.best.incumbent
         yield Pause()
 
 
 def _run(context: Context) -> Proposals[str | None]:
     start = context.followers.admissible(context.start)
-    return (yield from streamed(context, lambda emit, deadline: _descend(context, start, emit, deadline)))
+    reason = yield from streamed(context, lambda emit, deadline: _descend(context, start, emit, deadline))
+    if context.form.leader.visible:
+        yield from _follow(context, context.best.incumbent)
+    return reason
 
 
 def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> str | None:
@@ -107,6 +112,8 @@ def _along_the_line(stepper: Stepper, first: Trial) -> None:
 
 def _refine(stepper: Stepper, start: Trial) -> None:
     """A quasi-Newton method that stops at a kink often goes on when its memory is cleared."""
+    if len(start.z) > FEW_VARIABLES:
+        start = stepper.gauss_newton(start)
     while True:
         end = stepper.quasi_newton(start)
         if end is not stepper.best or stepper.is_stationary(end):
@@ -128,18 +135,24 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
         shares = (slices + random.random((count, size))) / count
         scanned = [stepper.trial(coordinates.spread(row, geometric=n % 2 == 0)) for n, row in enumerate(shares)]
         scanned.sort(key=lambda trial: -trial.merit)
-    fruitless = 0
+    fruitless = flat_starts = 0
     while fruitless < _FRUITLESS_STARTS and not deadline.passed:
-        before = stepper.best
+        before, elsewhere = stepper.best, coordinates.spread(random.random(size), geometric=random.random() < 0.5)
+        is_flat = stepper.flat_coordinates(before) if before.evaluation else np.zeros(size, dtype=bool)
         if scanned:
             start = scanned.pop()
+        elif is_flat.any() and flat_starts < _FLAT_STARTS and fruitless != 1:  # Only what is flat goes elsewhere.
+            start = stepper.trial(np.where(is_flat, elsewhere, before.z))
         elif before.evaluation is None or fruitless == 1:
-            start = stepper.trial(coordinates.spread(random.random(size)))
+            start = stepper.trial(elsewhere)
         else:
             start = stepper.trial(before.z + _JUMP * random.normal(size=size))
+        if flat_starts < _FLAT_STARTS and stepper.flat_coordinates(start).all():
+            flat_starts += 1
+            continue
         _refine(stepper, start)
         fruitless = 0 if stepper.best.merit < before.merit - _GAIN * abs(stepper.best.merit) else fruitless + 1
 
 
 DESCENT = Method("descent", "descent", _obstacle, _run)
-MIXED_DESCENT = Method("mixed descent", "descent", _mixed_obstacle, _run_mixed)
+MIXED_DESCENT = Method("mixed descent", "descent", _mixed_obstacle, lambda context: _follow(context, None))

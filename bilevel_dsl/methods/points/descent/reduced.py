@@ -5,17 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.followers.sensitivity import ResponseMap
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, join, stack
+from bilevel_dsl.ir.expression import Array, Expression, Point, join, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.tape import Tape
+
+# Up to so many functions of the responses get an adjoint solve each.
+_FEW_ROWS = 5
+# The Jacobian of the residuals is dense, so it may have no more entries than this.
+_DENSE_JACOBIAN = 1e6
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`values` has the objective, the rows <= 0, and then the equalities."""
+    """`values` has the objective, the rows <= 0, the equalities, and then any residuals."""
 
     point: Point
     values: Array
@@ -43,7 +50,10 @@ class ReducedProblem:
         equalities = leader.equalities[: leader.equalities.size - leader.defining_equalities]
         self.inequality_count, self.equality_count = inequalities.size, equalities.size
         unknowns = tuple(map(Variables.of, [*(level.symbol for level in form.levels), *form.multipliers]))
-        functions = stack([leader.objective, inequalities, equalities])
+        residuals = stack([]) if inequalities.size + equalities.size else _residuals(form)
+        self.residual_count = residuals.size if residuals.size * leader.visible <= _DENSE_JACOBIAN else 0
+        """If the objective is a sum of squares and a constant, the number of those. It is zero under constraints."""
+        functions = stack([leader.objective, inequalities, equalities, residuals[: self.residual_count]])
         self._count = functions.size
         blocks = Constraints("functions", functions), Constraints("atoms", stack(h.tight for h in leader.helpers))
         self._program = Program("the leader", leader.objective * 0.0, unknowns, blocks, (), (), form.parameters)
@@ -60,14 +70,25 @@ class ReducedProblem:
         values = self._program.tape(answered)[1 : 1 + self._count]
         return Evaluation(answered, values) if np.isfinite(values).all() else None
 
-    def gradients(self, point: Point) -> Array:
-        """Of each function, at the point that was evaluated last. One that sees a follower costs an adjoint solve."""
+    def gradients(self, point: Point, of_residuals: bool = False) -> Array:
+        """At the point that was evaluated last: of the residuals, or of the other functions.
+
+        One that sees a follower costs an adjoint solve, unless many can share a factorisation.
+        """
         program, leader = self._program, self._leader
-        partials = self._partials(point)
+        split = self._count - self.residual_count
+        partials = self._partials(point)[slice(split, self._count) if of_residuals else slice(split)]
         own = program.positions(leader.symbol)[: leader.visible]
         gradients = partials[:, own].toarray()
         zeros = {symbol: np.zeros(symbol.size) for symbol in self._form.multipliers}
-        for row in np.unique(partials[:, leader.symbol.size :].tocoo().row):
+        rows = np.unique(partials[:, leader.symbol.size :].tocoo().row)
+        if len(rows) > _FEW_ROWS and not self._form.uses_multipliers:
+            on_responses = {
+                level.symbol: partials[:, program.positions(level.symbol)] for level in self._form.followers
+            }
+            if (jacobian := self._responses.jacobian(point, on_responses)) is not None:
+                gradients, rows = gradients + jacobian[:, : leader.visible], rows[:0]
+        for row in rows:
             weights = zeros | program.unpack(partials[[row]].toarray()[0])
             gradients[row] += self._responses.pull_back(point, weights)[: leader.visible]
         return np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
@@ -89,3 +110,16 @@ class ReducedProblem:
         while (passed := passed[:, helpers] @ atoms).nnz:  # Each pass goes one atom deeper.
             total = total + passed
         return total
+
+
+def _residuals(form: StandardForm) -> Expression:
+    """Those whose squares add up to the leader's objective but for a constant, if there are such."""
+    tape, parts = Tape(form.fixed.leader.objective), []
+    weights = tape.outputs.toarray()[0]
+    columns = tape.rebuild({})
+    for layer in tape.layers:
+        own = weights[layer.columns]
+        if (layer.operation, layer.exponent) == ("power", 2) and (own >= 0).all():
+            parts.append(columns[: layer.start].transform(layer.arguments[0][own > 0]) * np.sqrt(own[own > 0]))
+            own[:] = 0.0
+    return stack([] if weights[1:].any() else parts)

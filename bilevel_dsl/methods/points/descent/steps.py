@@ -3,12 +3,13 @@
 import math
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, minimize, minimize_scalar
+from scipy.optimize import Bounds, least_squares, minimize, minimize_scalar
 
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
@@ -23,10 +24,16 @@ _FEASIBLE, _PENALTY = 1e-8, 1e9
 _WORTH_KEEPING, _VERIFYING_SHARE = 1e-4, 0.2
 # A descent ends when so many evaluations together gain less than this share of the value.
 _PATIENCE, _PROGRESS = 12, 1e-6
+# Under constraints, it goes on for up to so many while its own values move.
+_MOST_INFEASIBLE = 1000
 # The first step of a descent moves no coordinate further than this.
 _FIRST_STEP = 0.3
 # Methods without derivatives begin with the first of these steps, and end with the second.
 _COARSE_STEP, _FINE_STEP = 0.1, 1e-5
+# A slope below this share of the value is none.
+_FLAT = 1e-10
+# Where there is no response, the residuals count as this many times those at the start.
+_WALL = 1e3
 
 
 class _Stop(Exception):
@@ -109,6 +116,34 @@ class Stepper:
 
         return self._watched(run, start, _PATIENCE * (1 + 2 * self.is_constrained))
 
+    def gauss_newton(self, start: Trial) -> Trial:
+        """For a sum of squares, in a trust region. Any other objective is left at the start."""
+        count, (lower, upper) = self._problem.residual_count, self.coordinates.bounds
+        if not count or start.evaluation is None or not (lower < upper).all():
+            return start
+        wall = _WALL * (start.evaluation.values[-count:] + 1.0)
+
+        def run(trial: Callable[[Array], Trial]) -> None:
+            def residuals(z: Array) -> Array:
+                evaluation = trial(z).evaluation
+                return wall if evaluation is None else evaluation.values[-count:]
+
+            def jacobian(z: Array) -> Array:
+                if (evaluation := trial(z).evaluation) is None:
+                    raise _Stop
+                stretch = self.coordinates.stretch(self.coordinates.x(z))
+                return self._problem.gradients(evaluation.point, of_residuals=True) * stretch
+
+            least_squares(residuals, start.z, jacobian, bounds=(lower, upper), ftol=_PROGRESS, gtol=1e-12)
+
+        return self._watched(run, start, 2 * _PATIENCE)
+
+    def flat_coordinates(self, at: Trial) -> Array:
+        """Those on which nothing depends there, as where the followers that they price sit on their bounds."""
+        if self.trial(at.z).evaluation is None:
+            return np.zeros(len(at.z), dtype=bool)
+        return np.abs(self._slopes()).max(axis=0) <= _FLAT * (1 + abs(at.merit))
+
     def between(self, low: Trial, middle: Trial, high: Trial) -> Trial:
         """Brent's method, for one variable."""
 
@@ -140,6 +175,7 @@ class Stepper:
     def _watched(self, run: Callable[[Callable[[Array], Trial]], None], start: Trial, patience: int) -> Trial:
         """Runs a library's loop until it ends or stops gaining, and returns its best trial."""
         best, merits = start, [start.merit]
+        values: deque[float] = deque(maxlen=patience)
 
         def trial(z: Array) -> Trial:
             nonlocal best
@@ -147,8 +183,15 @@ class Stepper:
             if new is not before:
                 best = new if new.merit < best.merit else best
                 merits.append(best.merit)
+                values.append(new.evaluation.values[0] if new.evaluation else math.nan)
             is_idle = len(merits) > patience and not merits[-patience - 1] - best.merit > _PROGRESS * abs(best.merit)
-            if is_idle or self._deadline.passed:
+            # Under constraints, the iterates are feasible only in the end. Until then their own values show progress.
+            is_moving = (
+                self.is_constrained
+                and len(merits) < _MOST_INFEASIBLE
+                and np.ptp(values or [0]) > _PROGRESS * np.abs(values or [0]).max()
+            )
+            if (is_idle and not is_moving) or self._deadline.passed:
                 raise _Stop
             return new
 
@@ -163,7 +206,8 @@ class Stepper:
 
     def _known(self) -> tuple[Array, Array, Array]:
         assert self._last.evaluation is not None
-        return self._last.z, self._last.evaluation.values, self._slopes()
+        slopes = self._slopes()
+        return self._last.z, self._last.evaluation.values[: len(slopes)], slopes
 
     def _slopes(self) -> Array:
         """Of all functions by the coordinates, at the last trial."""
@@ -176,7 +220,8 @@ class Stepper:
     def _merit(self, evaluation: Evaluation | None) -> float:
         if evaluation is None:
             return math.inf
-        (value,), inequalities, equalities = np.split(evaluation.values, [1, 1 + self._problem.inequality_count])
+        ends = np.cumsum([1, self._problem.inequality_count, self._problem.equality_count])
+        (value,), inequalities, equalities, _ = np.split(evaluation.values, ends)
         violation = max(inequalities.max(initial=0.0), np.abs(equalities).max(initial=0.0))
         return float(value + _PENALTY * violation * (violation > _FEASIBLE))
 

@@ -1,4 +1,4 @@
-"""A local search over the leader's integers: flips and swaps, with the followers solved again from their last basis.
+"""Moves of the leader's integers: flips and swaps. Until the leader's rows hold, a move must bring them nearer.
 
 Moves that the response would feel are tried more often. A move that changes nothing is always taken, which carries the
 search across plateaus, and a worse one now and then, as in simulated annealing.
@@ -13,9 +13,9 @@ from bilevel_dsl.compiler.standard_form import lagrangian
 from bilevel_dsl.ir.expression import Array, Point, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals
+from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals
+from bilevel_dsl.methods.points.direct_search.trials import ROUNDING, Trials
 from bilevel_dsl.methods.starts import optimise_on_face
-from bilevel_dsl.structure.record import Structure
 
 # So many moves are drawn at once, and those that meet the leader's own rows are tried in turn.
 _DRAWN = 64
@@ -25,23 +25,17 @@ _BLIND = 0.2
 _TEMPERATURE = 0.15
 # Fruitless moves for each integer: after which the search goes elsewhere, and after which it ends.
 _RESTART, _PATIENCE = 10, 500
-# Rows hold to this, and values that differ by this share are equal.
-_ROUNDING = 1e-9
 # The search ends when so many draws in a row bring nothing new.
 _EXHAUSTED = 30
 
 
-def _obstacle(structure: Structure) -> str | None:
-    return None if structure.form.leader.variables.integer.any() else "the leader has no integer variable"
-
-
-class _Search:
+class Flips:
     def __init__(self, context: Context) -> None:
         self._context, self._random, form = context, context.random(), context.form.fixed
         leader, x = form.leader, form.leader.symbol
         self._x, self._integers = x, np.flatnonzero(leader.variables.integer)
         low, high = context.workspace.analysis.boxes[x]
-        self._low, self._high = np.ceil(low - _ROUNDING)[self._integers], np.floor(high + _ROUNDING)[self._integers]
+        self._low, self._high = np.ceil(low - ROUNDING)[self._integers], np.floor(high + ROUNDING)[self._integers]
         others = [*(level.symbol for level in form.followers), *form.multipliers]
         rows = stack([leader.inequalities[: leader.written], leader.equalities, -leader.equalities])
         own = Tape(rows[Tape(rows).degrees(others) == 0])
@@ -51,34 +45,40 @@ class _Search:
         given = {symbol: np.zeros(symbol.size) for symbol in others}
         value = sum((lagrangian(level) for level in form.followers), leader.objective * 0.0)
         self._guide = Program("the guide", value, (Variables.of(x),), (Constraints("felt", felt),), (), (), given)
-        self._values: dict[bytes, float] = {}
+        self._trials = Trials(context, breaks_ties=True)
+        self._tried: set[bytes] = set()
         self._origin: Point = {}
         self._neighbours: list[Array] = []
         self._losses: deque[float] = deque(maxlen=50)
 
     def run(self) -> Proposals[None]:
         context, size = self._context, len(self._integers)
-        current, value, known, fruitless, stale = context.form.origin(), math.inf, None, 0, 0
+        current, known = context.followers.admissible(context.start), None
+        value = violation = math.inf
+        fruitless = stale = 0
         while fruitless < _PATIENCE * size and stale < _EXHAUSTED:
             best = context.best.incumbent
             if best and best is not known:
-                current, value, known, fruitless = best.point, best.value, best, 0
+                current, value, violation, known, fruitless = best.point, best.value, 0.0, best, 0
             if context.turn_is_over():
                 yield Pause()
             fruitless += 1
             if fruitless % (_RESTART * size) == 0 or stale:
-                current, value = self._elsewhere(current), math.inf
+                current, value, violation = self._elsewhere(current), math.inf, math.inf
             moved = self._move(current)
             stale = stale + 1 if moved is None else 0
             if moved is None:
                 continue
-            point, new = self._evaluate(current | {self._x: moved})
-            if new < context.best.value - _ROUNDING * (1 + abs(new)):
+            self._tried.add(moved.tobytes())
+            trial = self._trials.at(current | {self._x: moved})
+            point, new = trial.point or current | {self._x: moved}, trial.value
+            if new < context.best.value - ROUNDING * (1 + abs(new)):
                 yield Candidate(point, exact=not context.followers.needs_polish)
                 if size < context.form.leader.visible and context.structure.is_convex:
                     yield from optimise_on_face(context, point)
-            if self._accepts(new, value):
-                current, value = point, new
+            is_nearer = trial.violations.sum() <= violation
+            if is_nearer and self._accepts(new, value):
+                current, value, violation = point, new, trial.violations.sum()
 
     def _move(self, point: Point) -> Array | None:
         """A neighbour that has not been tried."""
@@ -86,7 +86,7 @@ class _Search:
             if is_fresh:
                 self._origin, self._neighbours = point, self._draw(point)
             while self._neighbours:
-                if (moved := self._neighbours.pop()).tobytes() not in self._values:
+                if (moved := self._neighbours.pop()).tobytes() not in self._tried:
                     return moved
         return None
 
@@ -108,7 +108,7 @@ class _Search:
         moved = np.repeat(x[:, None], _DRAWN, axis=1)
         moved[self._integers] = np.clip(trials, self._low[:, None], self._high[:, None]) + 0.0
         excess = self._excess(moved)
-        return list(moved.T[excess <= max(excess.min(), _ROUNDING)])
+        return list(moved.T[excess <= max(excess.min(), ROUNDING)])
 
     def _excess(self, xs: Array) -> Array:
         """By how much each column breaks the rows that are the leader's alone."""
@@ -124,7 +124,7 @@ class _Search:
         p = self._guide.parameter_vector(point)
         rows, entries = source.jacobian(x, p)
         pattern = source.jacobian.pattern
-        pressure = np.abs(entries) * (np.abs(entries) > np.maximum(-rows[pattern.indices], 0.0) + _ROUNDING)
+        pressure = np.abs(entries) * (np.abs(entries) > np.maximum(-rows[pattern.indices], 0.0) + ROUNDING)
         pressure = np.bincount(np.repeat(np.arange(len(x)), np.diff(pattern.indptr)), pressure, len(x))
         scores = np.sqrt(np.nan_to_num(np.abs([source.gradient_at(x, p), pressure])[:, self._integers], posinf=0.0))
         guided = (scores / np.maximum(scores.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
@@ -137,31 +137,10 @@ class _Search:
             point = point if moved is None else point | {self._x: moved}
         return point
 
-    def _evaluate(self, point: Point) -> tuple[Point, float]:
-        """The point with its response, and its value; infinite if it is not feasible."""
-        context, key = self._context, point[self._x].tobytes()
-        self._values[key] = math.inf
-        response = context.followers.rough_response(point, context.deadline)
-        if response is None:
-            return point, math.inf
-        structure = context.structure
-        if structure.opposing_weights is None and not structure.has_unique_responses:
-            response = context.followers.favourite(response) or response
-        holds = context.verifier.leader_holds(response)
-        self._values[key] = context.form.objective(response) if holds else math.inf
-        return response, self._values[key]
-
     def _accepts(self, new: float, current: float) -> bool:
         if new == math.inf or current == math.inf:
             return new <= current
-        if new - current <= _ROUNDING * (1 + abs(new)):
+        if new - current <= ROUNDING * (1 + abs(new)):
             return True
         self._losses.append(new - current)
         return bool(new - current < _TEMPERATURE * np.median(self._losses) * self._random.exponential())
-
-
-def _run(context: Context) -> Proposals[None]:
-    yield from _Search(context).run()
-
-
-MOVES = Method("moves", "moves", _obstacle, _run, restarts=True, endless=True)
