@@ -15,6 +15,8 @@ from bilevel_backends.highs import HighsBackend
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
+from bilevel_dsl.presolve.flat import Setting
+from bilevel_dsl.presolve.presolved import presolve
 
 
 def compile_linear(size):
@@ -27,6 +29,21 @@ def compile_linear(size):
     program.derivatives.jacobian_at(np.ones(program.size), np.zeros(1))
     program.derivatives.hessian_at(np.ones(program.size), np.zeros(1), 1.0, 1.0)
     return compiled, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def presolve_linear(size):
+    """A follower with `size` variables, of which a third are slacks and a third copies. Returns seconds."""
+    third = size // 3
+    rows = sp.random_array((third, third), density=5 / third, rng=np.random.default_rng(0)) + sp.eye_array(third)
+    x, y = cp.Variable(third, bounds=[0, 1]), cp.Variable(third)
+    slack, copy = cp.Variable(third, nonneg=True), cp.Variable(third)
+    written = [rows @ y + slack == 1 + copy, copy == x, y >= 0]
+    follower = bl.Follower([y, slack, copy], cp.Maximize(cp.sum(y)), written)
+    form = bl.Problem(bl.Leader([x], cp.Minimize(cp.sum(y - x))), follower)._form()
+    began = time.perf_counter()
+    reduced = presolve(form, Setting(False, False)).form
+    assert sum(level.visible for level in reduced.followers) <= third
+    return time.perf_counter() - began
 
 
 def certify_quadratic(size):
@@ -115,7 +132,9 @@ if __name__ == "__main__":
             f"| {size:,} | {10 * size:,} | {compiled:.2f} s | {whole:.2f} s | {memory:.0f} MB | {ratio} |", flush=True
         )
         previous = compiled
-    print(f"\nA sparse quadratic follower with 5,000 variables is certified in {alone(certify_quadratic, 5000):.2f} s.")
+    small, large = (alone(presolve_linear, size) for size in (10_000, 100_000))
+    print(f"\nPresolve takes {large:.2f} s for 100,000 variables, {large / small:.1f} times its time for 10,000.")
+    print(f"A sparse quadratic follower with 5,000 variables is certified in {alone(certify_quadratic, 5000):.2f} s.")
     print("\n| model | size | step | memory | ten times the size: time | memory |", "|---" * 6 + "|", sep="\n")
     for build, size in ((classifier, 1_000), (picture, 4_096)):
         (seconds, memory), (more_seconds, more_memory) = (alone(descent_step, (build, n)) for n in (size, 10 * size))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +24,18 @@ from bilevel_dsl.workspace import Workspace
 
 def same(first: Point, second: Point) -> bool:
     return first.keys() == second.keys() and all(np.array_equal(first[symbol], second[symbol]) for symbol in first)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes many objects that last, and the collector would spend a third of the time looking at them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Lowering:
@@ -56,6 +70,7 @@ class Compiled:
         )
         self._workspaces: dict[bool, Workspace] = {}
 
+    @_without_collection()
     def prepared(self, presolves: bool) -> tuple[Workspace, Presolved, Lowered]:
         lowered = self.as_written.current()
         if not presolves:

@@ -11,6 +11,7 @@ from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals
 from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
 from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.reformulations.parts import high_point
+from bilevel_dsl.structure.record import FEW_PAIRS
 
 # The leader's favourite is only a guess, so it gets few nodes, and a share of the time up to so many seconds.
 _NODES, _SHARE, _SECONDS = 100, 0.2, 5.0
@@ -18,7 +19,7 @@ _NODES, _SHARE, _SECONDS = 100, 0.2, 5.0
 
 def _run(context: Context) -> Proposals[None]:
     """Where responses are unique, descent looks at the centre itself. A nonlinear favourite is sought only in need."""
-    yield Candidate(context.start, exact=True)
+    yield Candidate(context.start, exact=True, ties=_are_ties_cheap(context))
     is_left_to_descent = context.structure.has_unique_responses and not context.form.has_integers
     if is_left_to_descent and context.best.incumbent:
         return
@@ -28,6 +29,11 @@ def _run(context: Context) -> Proposals[None]:
         yield from _favourite(context)
 
 
+def _are_ties_cheap(context: Context) -> bool:
+    """Among the ties of many nonlinear rows, a choice takes longer than a whole descent."""
+    return context.structure.pair_count <= FEW_PAIRS
+
+
 def _centre(context: Context) -> Proposals[None]:
     """The middle of the box, or the nearest point to it at which all levels' constraints hold."""
     x = context.form.leader.symbol
@@ -35,7 +41,7 @@ def _centre(context: Context) -> Proposals[None]:
     is_closed = (low > -FAR) & (high < FAR)
     middle = np.where(is_closed, (np.maximum(low, -FAR) + np.minimum(high, FAR)) / 2, np.clip(1.0, low, high))
     centre = context.followers.admissible({x: middle})
-    yield Candidate(centre)
+    yield Candidate(centre, ties=_are_ties_cheap(context))
     if not (context.best.incumbent or context.form.has_integers) and (moved := nearest_feasible(context, centre)):
         yield Candidate(moved)
 

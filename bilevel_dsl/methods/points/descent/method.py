@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
-from bilevel_dsl.methods.contract import Context, Method, Pause, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step, needs_continuous
 from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
 from bilevel_dsl.methods.starts import nearest_feasible
 from bilevel_dsl.methods.streaming import Emit, streamed
@@ -25,6 +25,8 @@ _FRUITLESS_STARTS, _GAIN = 3, 1e-5
 _JUMP = 1.0
 # A start from which nothing moves shows nothing, so up to this many of those are not counted as fruitless.
 _FLAT_STARTS = 100
+# A fruitless descent from a flat counts as so many of them. This share of them moves all flat variables at once.
+_FLAT_DESCENT, _ALL_FLAT = 15, 0.2
 # So many turns are spent waiting for another method to find a better point.
 _WAITED_TURNS = 200
 
@@ -88,6 +90,8 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
         emit(Pause())
         _restart(stepper, context.random(), deadline)
     stepper.propose()
+    if stepper.best.evaluation and not context.best.incumbent:  # A tie may meet the rows that this response misses.
+        emit(Candidate(stepper.best.evaluation.point))
     emit(Step("descent ended"))
     if stepper.best.merit == math.inf:
         return "the followers have no response at any x that descent tried; give x a .value at which they have one"
@@ -138,20 +142,27 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
     fruitless = flat_starts = 0
     while fruitless < _FRUITLESS_STARTS and not deadline.passed:
         before, elsewhere = stepper.best, coordinates.spread(random.random(size), geometric=random.random() < 0.5)
-        is_flat = stepper.flat_coordinates(before) if before.evaluation else np.zeros(size, dtype=bool)
-        if scanned:
+        moved = stepper.flat_coordinates(before) if before.evaluation else np.zeros(size, dtype=bool)
+        leaves_a_flat = not scanned and moved.any() and flat_starts < _FLAT_STARTS
+        if leaves_a_flat:  # Only what is flat goes elsewhere: all of it, or one variable, which spoils no other.
+            moved &= (np.arange(size) == random.choice(np.flatnonzero(moved))) | (random.random() < _ALL_FLAT)
+            start = stepper.trial(np.where(moved, elsewhere, before.z))
+        elif scanned:
             start = scanned.pop()
-        elif is_flat.any() and flat_starts < _FLAT_STARTS and fruitless != 1:  # Only what is flat goes elsewhere.
-            start = stepper.trial(np.where(is_flat, elsewhere, before.z))
         elif before.evaluation is None or fruitless == 1:
             start = stepper.trial(elsewhere)
         else:
             start = stepper.trial(before.z + _JUMP * random.normal(size=size))
-        if flat_starts < _FLAT_STARTS and stepper.flat_coordinates(start).all():
+        if flat_starts < _FLAT_STARTS and stepper.flat_coordinates(start)[moved | (not leaves_a_flat)].all():
             flat_starts += 1
             continue
         _refine(stepper, start)
-        fruitless = 0 if stepper.best.merit < before.merit - _GAIN * abs(stepper.best.merit) else fruitless + 1
+        if stepper.best.merit < before.merit - _GAIN * abs(stepper.best.merit):
+            fruitless = flat_starts = 0
+        elif leaves_a_flat:
+            flat_starts += _FLAT_DESCENT
+        else:
+            fruitless += 1
 
 
 DESCENT = Method("descent", "descent", _obstacle, _run)
