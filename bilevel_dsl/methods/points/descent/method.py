@@ -25,6 +25,8 @@ _FRUITLESS_STARTS, _GAIN = 3, 1e-5
 _JUMP = 1.0
 # A start from which nothing moves shows nothing, so up to this many of those are not counted as fruitless.
 _FLAT_STARTS = 100
+# The slope vanishes at a minimum too, so flatness is judged this far beside it.
+_BESIDE = 1e-3
 # A fruitless descent from a flat counts as so many of them. This share of them moves all flat variables at once.
 _FLAT_DESCENT, _ALL_FLAT = 15, 0.2
 # So many turns are spent waiting for another method to find a better point.
@@ -142,8 +144,10 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
     fruitless = flat_starts = 0
     while fruitless < _FRUITLESS_STARTS and not deadline.passed:
         before, elsewhere = stepper.best, coordinates.spread(random.random(size), geometric=random.random() < 0.5)
-        moved = stepper.flat_coordinates(before) if before.evaluation else np.zeros(size, dtype=bool)
-        leaves_a_flat = not scanned and moved.any() and flat_starts < _FLAT_STARTS
+        moved = np.zeros(size, dtype=bool)
+        if before.evaluation and not scanned:
+            moved = stepper.flat_coordinates(stepper.trial(before.z + _BESIDE * random.normal(size=size)))
+        leaves_a_flat = moved.any() and flat_starts < _FLAT_STARTS
         if leaves_a_flat:  # Only what is flat goes elsewhere: all of it, or one variable, which spoils no other.
             moved &= (np.arange(size) == random.choice(np.flatnonzero(moved))) | (random.random() < _ALL_FLAT)
             start = stepper.trial(np.where(moved, elsewhere, before.z))
