@@ -15,10 +15,11 @@ from scipy.sparse.csgraph import connected_components
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Array, join, stack
+from bilevel_dsl.ir.expression import Array, Box, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.networks import incidence
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
+from bilevel_dsl.structure.potentials import Arcs, tightened
 
 
 def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
@@ -41,8 +42,40 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
         longest = np.full(y.size, np.maximum(np.abs(least), np.abs(most)).sum())
     else:
         return None
-    bounds = row_max(matrix, longest[matrix.indices]) / np.where(sizes > 0, sizes, 1.0)
+    bounds = row_max(matrix, longest[matrix.indices])
+    if nodes is not None and nodes.shape[0]:
+        bounds = _by_potentials(matrix, nodes, (least, most), bounds, level.u.size)
+    bounds = bounds / np.where(sizes > 0, sizes, 1.0)
     return bounds[: level.u.size], bounds[level.u.size :]
+
+
+def _by_potentials(matrix: sp.csr_array, nodes: sp.csc_array, costs: Box, bounds: Array, signed: int) -> Array:
+    """Tighter bounds, for rows whose coefficients are of size one. The first `signed` rows are inequalities."""
+    lengths, root, bounds = np.diff(matrix.indptr), nodes.shape[0], bounds.copy()
+    node_rows, arc_rows = np.flatnonzero(lengths > 1), np.flatnonzero(lengths == 1)
+    arc, side = matrix.indices[matrix.indptr[arc_rows]], np.sign(matrix.data[matrix.indptr[arc_rows]])
+    is_two_sided = arc_rows >= signed
+    is_capped, is_floored = (np.isin(np.arange(nodes.shape[1]), arc[(side == own) | is_two_sided]) for own in (1, -1))
+    entries, (tails, heads) = nodes.tocoo(), np.full((2, nodes.shape[1]), root)
+    for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
+        ends[entries.col[is_end]] = entries.row[is_end]
+    # An inequality's slack is one more arc, between its node and the root. `incidence` negates some rows.
+    slack = np.flatnonzero(node_rows < signed)
+    is_leaving, free = nodes.multiply(matrix[node_rows]).sum(axis=1)[slack] > 0, np.zeros(len(slack))
+    arcs = Arcs(
+        join([tails, np.where(is_leaving, slack, root)]),
+        join([heads, np.where(is_leaving, root, slack)]),
+        (join([costs[0], free]), join([costs[1], free])),
+        join([~is_capped, free == 0]),
+        join([~is_floored, free != 0]),
+    )
+    reach = np.append(bounds[node_rows], 0.0)
+    low, high = tightened(arcs, (-reach, reach))
+    least, most = (own[arc] for own in arcs.reduced_costs((low, high)))
+    rents = np.where(is_two_sided, np.maximum(most, -least), np.where(side < 0, most, -least))
+    bounds[node_rows] = np.maximum(high, -low)[:root]
+    bounds[arc_rows] = np.fmin(bounds[arc_rows], np.maximum(rents, 0.0))
+    return bounds
 
 
 def _longest_cycles(nodes: sp.csc_array, least: Array, most: Array) -> Array:

@@ -14,6 +14,7 @@ from bilevel_dsl.ir.expression import Array, Point, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals
+from bilevel_dsl.methods.points.direct_search.completion import Completion, needs_completion
 from bilevel_dsl.methods.points.direct_search.trials import ROUNDING, Trials
 from bilevel_dsl.methods.starts import optimise_on_face
 
@@ -38,7 +39,11 @@ class Flips:
         self._low, self._high = np.ceil(low - ROUNDING)[self._integers], np.floor(high + ROUNDING)[self._integers]
         others = [*(level.symbol for level in form.followers), *form.multipliers]
         rows = stack([leader.inequalities[: leader.written], leader.equalities, -leader.equalities])
-        own = Tape(rows[Tape(rows).degrees(others) == 0])
+        self._completion = Completion(context) if needs_completion(context.structure) else None
+        is_own = Tape(rows).degrees(others) == 0
+        if self._completion:
+            is_own &= abs(Tape(rows).slopes([x])) @ ~leader.variables.integer == 0
+        own = Tape(rows[is_own])
         own.symbols = {x: own.symbols[x]} if x in own.symbols else {}
         self._own_rows = own
         felt = stack([*(part for f in form.followers for part in (f.objective, f.inequalities, f.equalities))])
@@ -69,9 +74,11 @@ class Flips:
             stale = stale + 1 if moved is None else 0
             if moved is None:
                 continue
-            self._tried.add(moved.tobytes())
-            trial = self._trials.at(current | {self._x: moved})
-            point, new = trial.point or current | {self._x: moved}, trial.value
+            self._tried.add(self._key(moved))
+            point = current | {self._x: moved}
+            point = (self._completion and self._completion.of(point)) or point
+            trial = self._trials.at(point)
+            point, new = trial.point or point, trial.value
             if new < context.best.value - ROUNDING * (1 + abs(new)):
                 yield Candidate(point, exact=not context.followers.needs_polish)
                 if size < context.form.leader.visible and context.structure.is_convex:
@@ -80,13 +87,16 @@ class Flips:
             if is_nearer and self._accepts(new, value):
                 current, value, violation = point, new, trial.violations.sum()
 
+    def _key(self, x: Array) -> bytes:
+        return (x[self._integers] if self._completion else x).tobytes()
+
     def _move(self, point: Point) -> Array | None:
         """A neighbour that has not been tried."""
         for is_fresh in (point is not self._origin, True):
             if is_fresh:
                 self._origin, self._neighbours = point, self._draw(point)
             while self._neighbours:
-                if (moved := self._neighbours.pop()).tobytes() not in self._tried:
+                if self._key(moved := self._neighbours.pop()) not in self._tried:
                     return moved
         return None
 

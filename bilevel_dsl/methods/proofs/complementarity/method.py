@@ -29,6 +29,8 @@ from bilevel_dsl.workspace import Workspace
 _FIRST_NODES = 1000
 # With more pairs than this, all of them bounded, HiGHS's cuts pay from the start.
 _FEW_PAIRS = 150
+# With more products than this for each pair, strong duality slows the nodes by more than it prunes.
+_PRODUCTS_EACH = 2
 
 
 def _obstacle(structure: Structure) -> str | None:
@@ -54,7 +56,8 @@ def master(workspace: Workspace) -> tuple[Program, Array]:
             [other for other in form.levels if other is level or level.uses(other.symbol)],
         )
         symbols = [*(other.symbol for other in seen), level.u, level.v]
-        if found := with_products(duality_gaps(level, own.of_variable, own.of_row, own.count), symbols):
+        found = with_products(duality_gaps(level, own.of_variable, own.of_row, own.count), symbols)
+        if found and found[1].size <= _PRODUCTS_EACH * level.u.size + _FEW_PAIRS:
             gaps, symbol, factors = found
             program = extended(program, [Variables.of(symbol), Constraints("strong duality", gaps)])
             places = join(map(program.positions, symbols))
