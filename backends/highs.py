@@ -113,6 +113,7 @@ class HighsBackend:
             highs.setOptionValue("mip_abs_gap", request.gap)
             highs.setOptionValue("mip_rel_gap", request.relative_gap)
             highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+            # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
             highs.setOptionValue("objective_bound", request.cutoff - constant)
         if not self._integer:
             is_cold = self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
@@ -174,15 +175,20 @@ class HighsBackend:
             if request.found:
                 guard.call(request.found, np.array(event.data_out.mip_solution))
 
+        def offer(event: Any) -> None:
+            if request.latest_start and (start := guard.call(request.latest_start)) is not None:
+                event.data_in.setSolution(start)
+
         polls = [highs.cbMipInterrupt] if self._integer else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
         for callback in polls:
             callback.subscribe(poll)
         highs.cbMipImprovingSolution.subscribe(improved)
+        highs.cbMipUserSolution.subscribe(offer)
         try:
             # Each thread has its own scheduler. That of a forked child's main thread waits for workers that are gone.
             return self._status(guard.run(highs.run))
         finally:
-            for callback in (*polls, highs.cbMipImprovingSolution):
+            for callback in (*polls, highs.cbMipImprovingSolution, highs.cbMipUserSolution):
                 callback.clear()
 
     def _status(self, code: Any) -> Any:

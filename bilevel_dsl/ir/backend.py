@@ -59,6 +59,8 @@ class Request:
     """Told each better point as it is found."""
     latest_cutoff: Callable[[], float] | None = None
     """Asked from time to time, since the cutoff may fall during a solve."""
+    latest_start: Callable[[], Array | None] | None = None
+    """Asked from time to time for a better feasible point. A solver that takes no cutoff prunes by that."""
     lazy: Callable[[Node], Ruling] | None = None
     """For backends with the feature `lazy`: rules on each node. The solver then accepts no point itself."""
     first_branches: Array | None = None

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.ir import threads
 from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals
+from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals, T
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, search_tree
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.structure.blocks import components
@@ -32,9 +34,10 @@ def search_milp(
     context: Context, program: Program, decisions: Array, best_x: Callable[[], Array | None]
 ) -> Proposals[Solution]:
     """`decisions` are the places of the leader's variables, and `best_x` gives their values at the incumbent."""
+    neighbourhoods = _Neighbourhoods(context, program, decisions, best_x)
     with (
-        closing(search_tree(context, program, backend="highs")) as tree,
-        closing(_around(context, program, decisions, best_x)) as around,
+        closing(search_tree(context, program, backend="highs", latest_start=neighbourhoods.new_centre)) as tree,
+        closing(neighbourhoods.search()) as around,
     ):
         turns = 0
         while True:
@@ -50,35 +53,55 @@ def search_milp(
                 yield other
 
 
-def _around(
-    context: Context, program: Program, decisions: Array, best_x: Callable[[], Array | None]
-) -> Proposals[None]:
-    is_decision = np.isin(np.arange(program.size), decisions)
-    matrix = abs(sp.csr_array(program.matrices().matrix))
-    follower = components(matrix.multiply(~is_decision) > 0).of_variable
-    is_choice = program.integer & ~is_decision
-    followers = np.unique(follower[is_choice])
-    if len(followers) < _FEWEST:
-        return
-    solver, random, best = Solver(program, "highs"), context.random(), context.best
+class _Neighbourhoods:
+    def __init__(
+        self, context: Context, program: Program, decisions: Array, best_x: Callable[[], Array | None]
+    ) -> None:
+        self._context, self._program, self._decisions, self._best_x = context, program, decisions, best_x
+        self._is_decision = np.isin(np.arange(program.size), decisions)
+        self._solver, self._offered = Solver(program, "highs"), np.inf
 
-    def solve(held: Array, values: Array, cutoff: float) -> Proposals[Solution]:
-        lower, upper = (np.where(held, values, side) for side in program.bounds)
-        settings: dict[str, Any] = {"bounds": (lower, upper), "cutoff": cutoff, "nodes": _NODES, "tolerance": TOLERANCE}
-        return streamed(context, lambda _, deadline: solver.solve(**settings, **deadline.within(_SECONDS).settings))
+    def new_centre(self) -> Array | None:
+        """For the tree, once for each incumbent."""
+        is_new, self._offered = self._context.best.value < self._offered, self._context.best.value
+        # The tree waits in a callback, and HiGHS keeps the state of a search by thread.
+        return threads.started(partial(self._centre, self._context.deadline)).result() if is_new else None
 
-    while True:
-        value, x, values = best.value, best_x(), np.zeros(program.size)
-        values[decisions] = 0.0 if x is None else x
-        values = np.clip(values, *program.bounds)  # The program may cap a price that no one pays.
-        centre = None if x is None else (yield from solve(is_decision, values, np.inf)).point
-        freed, fruitless = _FREED, 0
-        while centre is not None and fruitless < _FRUITLESS and best.value == value:
-            held = is_choice & ~np.isin(follower, random.choice(followers, freed, replace=False))
-            answer = yield from solve(held, np.round(centre), value - _BETTER * best.magnitude)
-            if answer.point is not None and answer.value < value:
-                yield Candidate(program.unpack(answer.point))
-            freed = max(freed - 1, _FREED) if answer.outcome == Outcome.STOPPED else min(freed + 1, len(followers) // 3)
-            fruitless += 1
-        while best.value == value:
-            yield Pause()
+    def _centre(self, deadline: Deadline) -> Array | None:
+        """The program's point with the incumbent's x."""
+        x, values = self._best_x(), np.zeros(self._program.size)
+        if x is None:
+            return None
+        values[self._decisions] = x
+        values = np.clip(values, *self._program.bounds)  # The program may cap a price that no one pays.
+        return self._solve(self._is_decision, values, np.inf, deadline).point
+
+    def _solve(self, held: Array, values: Array, cutoff: float, deadline: Deadline) -> Solution:
+        bounds = tuple(np.where(held, values, side) for side in self._program.bounds)
+        limits = deadline.within(_SECONDS).settings
+        return self._solver.solve(bounds=bounds, cutoff=cutoff, nodes=_NODES, tolerance=TOLERANCE, **limits)
+
+    def search(self) -> Proposals[None]:
+        context, program, best = self._context, self._program, self._context.best
+        matrix = abs(sp.csr_array(program.matrices().matrix))
+        follower = components(matrix.multiply(~self._is_decision) > 0).of_variable
+        is_choice = program.integer & ~self._is_decision
+        followers, random = np.unique(follower[is_choice]), context.random()
+
+        def in_turns(work: Callable[[Deadline], T]) -> Proposals[T]:
+            return streamed(context, lambda _, deadline: work(deadline))
+
+        while len(followers) >= _FEWEST:
+            value, freed, fruitless = best.value, _FREED, 0
+            centre = yield from in_turns(self._centre)
+            while centre is not None and fruitless < _FRUITLESS and best.value == value:
+                held = is_choice & ~np.isin(follower, random.choice(followers, freed, replace=False))
+                cutoff = value - _BETTER * best.magnitude
+                answer = yield from in_turns(partial(self._solve, held, np.round(centre), cutoff))
+                if answer.point is not None and answer.value < value:
+                    yield Candidate(program.unpack(answer.point))
+                is_too_many = answer.outcome == Outcome.STOPPED
+                freed = max(freed - 1, _FREED) if is_too_many else min(freed + 1, len(followers) // 3)
+                fruitless += 1
+            while best.value == value:
+                yield Pause()

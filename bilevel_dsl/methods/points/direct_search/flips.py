@@ -50,7 +50,7 @@ class Flips:
         given = {symbol: np.zeros(symbol.size) for symbol in others}
         value = sum((lagrangian(level) for level in form.followers), leader.objective * 0.0)
         self._guide = Program("the guide", value, (Variables.of(x),), (Constraints("felt", felt),), (), (), given)
-        self._trials = Trials(context, breaks_ties=True)
+        self._trials = Trials(context, breaks_ties=not self._completion)
         self._tried: set[bytes] = set()
         self._origin: Point = {}
         self._neighbours: list[Array] = []
