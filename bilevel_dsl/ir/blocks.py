@@ -158,11 +158,22 @@ class Blocks:
     def matrices(self, parameters: Array | None = None) -> Matrices:
         """The expansion about zero, which is exact for a quadratic objective and for affine rows."""
         p, w = self.parameter_vector({}) if parameters is None else parameters, np.zeros(self.size)
+        if not self.tape.layers:
+            cost, matrix, on_parameters = self._affine
+            offsets = on_parameters @ np.append(1.0, p)
+            return Matrices(sp.csc_array((self.size,) * 2), cost.copy(), float(offsets[0]), matrix, offsets[1:])
         constant, cost = self.derivatives.gradient(w, p)
         offset, entries = self.derivatives.jacobian(w, p)
         linear = self.features.isdisjoint({"quadratic", "nonlinear"})
         hessian = sp.csc_array((self.size,) * 2) if linear else self.derivatives.hessian_at(w, p, 1.0, 0.0)
         return Matrices(hessian, cost, float(constant[0]), self.derivatives.jacobian.matrix(entries), offset)
+
+    @cached_property
+    def _affine(self) -> tuple[Array, sp.csc_array, sp.csr_array]:
+        """The cost, the matrix, and the objective's and the rows' coefficients of one and of the parameters."""
+        slopes = self.tape.slopes(self.symbols)
+        on_parameters = sp.hstack([self.tape.outputs[:, :1], self.tape.slopes(list(self.parameters))], format="csr")
+        return slopes[:1].toarray()[0], sp.csc_array(slopes[1:]), on_parameters
 
     def pack(self, point: Point) -> Array:
         """The variables as a flat vector; those that the point lacks are zero."""

@@ -171,7 +171,7 @@ class Tape:
         parts = [
             self.outputs[:, self.symbols[s]] if s in self.symbols else sp.csr_array((rows, s.size)) for s in symbols
         ]
-        return sp.hstack(parts, format="csr")
+        return sp.hstack(parts, format="csr") if parts else sp.csr_array((rows, 0))
 
     def varying_part(self, symbols: Collection[Symbol]) -> Expression:
         """The outputs without the terms that do not depend on the given symbols."""

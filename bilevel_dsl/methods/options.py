@@ -38,6 +38,10 @@ class Options:
     workers: int = 1
     executor: Executor | None = None
 
+    @property
+    def is_parallel(self) -> bool:
+        return self.executor is not None or self.workers > 1
+
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "Options":
         names = [field.name for field in fields(cls)]

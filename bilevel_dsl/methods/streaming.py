@@ -65,3 +65,8 @@ def streamed(
         patience = threads.WAKE_SECONDS if abandon or threads.exiting.is_set() else math.inf
         if not threads.finishes(future, patience) and abandon:
             abandon()
+
+
+def in_turns(context: Context, work: Callable[[Deadline], T]) -> Proposals[T]:
+    """The same, for work that emits nothing."""
+    return streamed(context, lambda _, deadline: work(deadline))

@@ -17,6 +17,7 @@ from bilevel_dsl.methods.proofs.branching.method import BRANCHING
 from bilevel_dsl.methods.proofs.complementarity.method import COMPLEMENTARITY
 from bilevel_dsl.methods.proofs.duality import DUALITY
 from bilevel_dsl.methods.proofs.spatial.method import SPATIAL
+from bilevel_dsl.methods.proofs.staircases.method import STAIRCASES
 from bilevel_dsl.methods.proofs.vertices.method import VERTICES
 from bilevel_dsl.structure.record import FEW_PAIRS, Structure
 
@@ -37,7 +38,8 @@ class Stage:
 class ModelClass:
     """The `points` take turns with one of the `proofs`. When that ends without a proof, the next takes over.
 
-    The proofs have `proof_share`. A `last_resort` runs only while there is no point.
+    The proofs have `proof_share`. A `last_resort` runs only while there is no point. With `proof_leads`, the proof
+    has its turn straight after the first points, since it is likely to find the best point soonest too.
     """
 
     name: str
@@ -47,10 +49,16 @@ class ModelClass:
     proofs: tuple[Method, ...] = ()
     proof_share: float = 4.0
     last_resort: tuple[Stage, ...] = ()
+    proof_leads: bool = False
 
 
 def _is_packing(structure: Structure) -> bool:
     return structure.opposing_weights is not None and not BRANCHING.obstacle(structure) and bool(structure.packing)
+
+
+def _has_staircases(structure: Structure) -> bool:
+    is_special = structure.form.leader.term_above(1, symbols=[level.symbol for level in structure.form.followers])
+    return structure.pair_count > FEW_PAIRS and not is_special and not STAIRCASES.obstacle(structure)
 
 
 def _is_smooth(structure: Structure) -> bool:
@@ -100,6 +108,9 @@ CLASSES = (
     ModelClass("Integer follower", "A follower has integers, or is a packing that the leader interdicts",
                lambda s: s.form.has_integer_follower or _is_packing(s),
                (_FIRST, Stage(SEARCH_OF_INTEGERS)), (VERTICES, BRANCHING, DUALITY, SPATIAL)),
+    ModelClass("Staircases", "Over 150 pairs, in blocks that each see one linear form of x", _has_staircases,
+               (_FIRST, Stage(FACE_SEARCH, 4), Stage(DIRECT_SEARCH, 4), Stage(_DESCENT, 4)),
+               (STAIRCASES, *_PROOFS), proof_share=40, proof_leads=True),
     ModelClass("Large and smooth", "Continuous, with unique responses and over 500 pairs and terms",
                lambda s: _is_smooth(s) and _is_large(s),
                (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH.unless(_has_one_valley), 10), _DIRECT),

@@ -10,6 +10,8 @@ from bilevel_dsl.verification.claims import Claims
 
 # A rough response this close to an exact one may stand in for it.
 _NEAR = 1e-5
+# Up to so many pairs, linear followers' ties are broken even where the method does not ask for it.
+_CHEAP_TIES = 5000
 
 
 def repair(candidate: Candidate, followers: Followers, claims: Claims) -> bool:
@@ -66,7 +68,8 @@ def _exact_points(
     points = [response, followers.polished(rough)]
     if candidate.ties and not followers.workspace.structure.is_convex:
         points.append(followers.nudged(rough))
-    if response and (candidate.ties or followers.are_linear):
+    are_cheap = followers.are_linear and followers.workspace.structure.pair_count <= _CHEAP_TIES
+    if response and (candidate.ties or are_cheap):
         favourite = followers.favourite(response)
         if favourite and (objective(favourite) < objective(response) or not claims.verifier.holds(response)):
             points.append(followers.polished(favourite) or favourite)

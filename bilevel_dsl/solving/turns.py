@@ -110,10 +110,13 @@ def take_turns(run: Run, plan: ModelClass) -> None:
         return method.obstacle(run.workspace.structure) is None
 
     provers = (_Player(run, Stage(method, plan.proof_share), proves=True) for method in plan.proofs if suits(method))
+    searchers = (_Player(run, stage) for stage in plan.points if suits(stage.method))
     waiting = chain(
-        (_Player(run, stage) for stage in plan.points if suits(stage.method)),
+        islice(searchers, 1),
+        islice(provers, 1 if plan.proof_leads else 0),
+        searchers,
         (_Player(run, stage, is_last_resort=True) for stage in plan.last_resort if suits(stage.method)),
-        islice(provers, 1),
+        islice(provers, 0 if plan.proof_leads else 1),
     )
     players: list[_Player] = []
     with ExitStack() as cleanup:

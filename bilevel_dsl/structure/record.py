@@ -20,7 +20,9 @@ from bilevel_dsl.structure.menu import Menu, list_menu
 from bilevel_dsl.structure.network import multiplier_bounds
 from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
+from bilevel_dsl.structure.parametric import parametric, response_symbols
 from bilevel_dsl.structure.parts import Parts
+from bilevel_dsl.structure.staircases import Staircases
 from bilevel_dsl.structure.uniqueness import is_provably_unique
 from bilevel_dsl.structure.vertices import Choice, Flow, classify
 
@@ -143,6 +145,29 @@ class Structure:
     @cached_property
     def parts(self) -> Parts:
         return Parts.of(self.form)
+
+    @cached_property
+    def staircases(self) -> Staircases | str:
+        """The followers as blocks that each see one linear form of x, or why they are not."""
+        form = self.form
+        if form.is_game:
+            return "the followers depend on each other"
+        for level, kind in zip(form.followers, self.kinds, strict=True):
+            if kind not in (Kind.LINEAR, Kind.QUADRATIC):
+                return f"{level.title} is {kind}, not linear or convex quadratic"
+        responses = response_symbols(form)
+        if term := form.leader.term_above(2, symbols=responses):
+            return term
+        found = parametric(form, self.analysis.boxes)
+        if isinstance(found, str):
+            return found
+        merged = found[0].merged(found[1])
+        model = merged and Staircases.of(form, form.leader.objective, *merged)
+        if model is None or model.on_rest.nnz:
+            model = Staircases.of(form, form.leader.objective, *found)
+        if model is None and form.uses_multipliers:
+            model = Staircases.of(form, self.convex_objective, *found)
+        return model or f"{form.leader.term_above(1)}, which is not what a block pays for its form of x"
 
     @cached_property
     def packing(self) -> Packing | None:

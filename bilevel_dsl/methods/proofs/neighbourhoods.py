@@ -13,9 +13,9 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
-from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals, T
+from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, search_tree
-from bilevel_dsl.methods.streaming import streamed
+from bilevel_dsl.methods.streaming import in_turns
 from bilevel_dsl.structure.blocks import components
 
 # So many followers are freed at first. One more is after each neighbourhood that so many nodes and seconds settle.
@@ -88,16 +88,13 @@ class _Neighbourhoods:
         is_choice = program.integer & ~self._is_decision
         followers, random = np.unique(follower[is_choice]), context.random()
 
-        def in_turns(work: Callable[[Deadline], T]) -> Proposals[T]:
-            return streamed(context, lambda _, deadline: work(deadline))
-
         while len(followers) >= _FEWEST:
             value, freed, fruitless = best.value, _FREED, 0
-            centre = yield from in_turns(self._centre)
+            centre = yield from in_turns(context, self._centre)
             while centre is not None and fruitless < _FRUITLESS and best.value == value:
                 held = is_choice & ~np.isin(follower, random.choice(followers, freed, replace=False))
                 cutoff = value - _BETTER * best.magnitude
-                answer = yield from in_turns(partial(self._solve, held, np.round(centre), cutoff))
+                answer = yield from in_turns(context, partial(self._solve, held, np.round(centre), cutoff))
                 if answer.point is not None and answer.value < value:
                     yield Candidate(program.unpack(answer.point))
                 is_too_many = answer.outcome == Outcome.STOPPED

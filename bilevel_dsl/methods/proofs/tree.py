@@ -1,6 +1,7 @@
 """One branch-and-bound search of a relaxation, whose points and bounds are proposed as they are found."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -9,7 +10,7 @@ import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, lift, stack
+from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.lazy import Node, Ruling
 from bilevel_dsl.ir.program import Constraints, Program
@@ -56,16 +57,18 @@ def search_tree(
     backend: str = "scip",
     floor: float = -math.inf,
     propose: bool = True,
+    candidate: Callable[[Point], Candidate] = Candidate,
     rules: Rules | None = None,
     **settings: Any,
 ) -> Proposals[Solution]:
     """`program` relaxes the model, and its objective is flat below `floor`, which is negative.
 
-    With `propose`, its points are proposed as they come. The answer's bound is -inf if it is not valid for the model.
+    With `propose`, its points are proposed as they come, as `candidate` makes them.
+    The answer's bound is -inf if it is not valid for the model.
     """
     best, is_linear = context.best, program.features <= LINEAR
     slack = context.options.gap_tolerance * best.magnitude * (_LINEAR_SHARE if is_linear else _NONLINEAR_SHARE)
-    cutoff, reported = best.value - slack, -math.inf
+    cutoff, reported, proposed = best.value - slack, -math.inf, np.zeros(0)
 
     def valid(bound: float) -> float:
         """The search has dropped all above the cutoff unseen. A cutoff that falls below the floor drops everything."""
@@ -80,7 +83,9 @@ def search_tree(
                 emit(Bound(reported, program))
 
         def found(vector: Array) -> None:
-            emit(Candidate(program.unpack(vector)))
+            nonlocal proposed
+            proposed = vector
+            emit(candidate(program.unpack(vector)))
 
         def tighter() -> float:
             nonlocal cutoff
@@ -107,8 +112,8 @@ def search_tree(
             bound = -math.inf
     if answer.outcome == Outcome.STOPPED and answer.point is None:
         bound = max(bound, reported)
-    if propose and answer.point is not None:
-        yield Candidate(program.unpack(answer.point))
+    if propose and answer.point is not None and not np.array_equal(answer.point, proposed):
+        yield candidate(program.unpack(answer.point))
     if bound < math.inf:
         yield Bound(bound, program)
     return replace(answer, bound=bound)
