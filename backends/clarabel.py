@@ -46,6 +46,8 @@ class ClarabelBackend:
             start += block.expression.size
         self._solver: Any = None
         self._layout: list[Any] = []
+        self._sources: list[Any] = []
+        self._matrices: tuple[Any, Any] = None, None
 
     def solve(self, request: Request) -> Solution:
         try:
@@ -88,11 +90,10 @@ class ClarabelBackend:
         signs = np.where(np.arange(len(chosen)) < len(equal) + len(above), 1.0, -1.0)
         signs[len(chosen) - len(conic) :] *= np.where(self._mirror[conic] == conic, 1.0, np.sqrt(2))
         limits = np.concatenate([high[equal], high[above], low[below], np.zeros(len(conic))])
-        rows = sp.vstack([data.matrix, sp.eye_array(program.size, format="csc")], format="csr")[chosen]
-        rows.data *= np.repeat(signs, np.diff(rows.indptr))
+        hessian, rows = self._arranged(data, chosen, signs)
         right = signs * (limits - np.concatenate([data.offset, np.zeros(program.size)])[chosen])
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below)), *self._cones]
-        problem = sp.triu(data.hessian, format="csc"), cost, rows.tocsc(), right
+        problem = hessian, cost, rows, right
         layout = [chosen, signs, len(equal), problem[0].indices, problem[0].indptr]
         updated = self._update(problem, layout, request)
         answer = self._run(request, None if updated else (*problem, cones))
@@ -118,6 +119,15 @@ class ClarabelBackend:
         duals[:count] = (duals[:count] + duals[self._mirror]) / 2
         value, bound = answer.obj_val + data.constant, answer.obj_val_dual + data.constant
         return Solution(outcome, point, value, duals[:count], duals[count:], bound, message=str(answer.status))
+
+    def _arranged(self, data: Any, chosen: Any, signs: Any) -> tuple[Any, Any]:
+        """Clarabel's two matrices. Often only the costs and the limits have changed since the last solve."""
+        sources = [data.matrix.data, data.hessian.data, data.hessian.indices, data.hessian.indptr, chosen, signs]
+        if not (self._sources and all(map(np.array_equal, sources, self._sources))):
+            rows = sp.vstack([data.matrix, sp.eye_array(self._program.size, format="csc")], format="csr")[chosen]
+            rows.data *= np.repeat(signs, np.diff(rows.indptr))
+            self._sources, self._matrices = sources, (sp.triu(data.hessian, format="csc"), rows.tocsc())
+        return self._matrices
 
     def _is_ray(self, ray: Any, hessian: Any, cost: Any, slacks: Any, equalities: int, conic: int) -> bool:
         """Whether the objective falls linearly along the direction, on which the slacks stay in their cones."""

@@ -20,7 +20,8 @@ from bilevel_dsl.verification.claims import Claims, Status
 from bilevel_dsl.verification.points import Verification
 from bilevel_dsl.workspace import Workspace
 
-# An attack that already refutes the master's value is improved for this long before the round ends.
+# An attack that already refutes the master's value is improved for this long before the round ends, since weak
+# attacks cost many rounds. In a worst case, the first attack is already the best of several climbs.
 _GRACE_SECONDS = 1.0
 # One response is sought for the two extreme corners of the attacks' box, and for so many more at random.
 _CORNERS = 3
@@ -46,16 +47,17 @@ class Attacker:
         self._known: list[Array] = []
 
     def worst(self, x: Array, enough: float = math.inf) -> Attack:
-        """The search may end early with an attack that costs more than `enough`."""
-        z, is_safe = self._nesting.second.symbol, self._has_one_response(x)
-        if not is_safe:
-            answer = self._solve("sabotage", x, tolerances.RECOURSE)
-            if answer.point and -(answer.result.value or 0.0) > tolerances.RECOURSE:
-                return Attack({self._x: x, z: answer.point[z]}, math.inf, is_proved=True)
-            is_safe = answer.point is not None and -answer.result.bound <= tolerances.NO_RECOURSE
-            is_safe = is_safe and self._has_defined_rows()
+        """The search ends early, and proves nothing, with an attack that costs more than `enough`."""
+        z = self._nesting.second.symbol
         answer = self._solve("attack", x, enough)
-        result = answer.result
+        result, is_safe = answer.result, False
+        is_enough = answer.point is not None and result.value is not None and -result.value > enough
+        if not (is_enough or (is_safe := self._has_one_response(x))):
+            sabotage = self._solve("sabotage", x, tolerances.RECOURSE)
+            if sabotage.point and -(sabotage.result.value or 0.0) > tolerances.RECOURSE:
+                return Attack({self._x: x, z: sabotage.point[z]}, math.inf, is_proved=True)
+            is_safe = sabotage.point is not None and -sabotage.result.bound <= tolerances.NO_RECOURSE
+            is_safe = is_safe and self._has_defined_rows()
         if answer.point is None or result.value is None:
             return Attack({}, math.nan, is_proved=result.status == Status.INFEASIBLE)
         if result.status == Status.UNBOUNDED:
@@ -80,15 +82,18 @@ class Attacker:
         return Attack(point, -workspace.scaled.value(claims.incumbent.value), False, claims.incumbent.verification)
 
     def workspace(self, name: str, x: Array) -> Workspace:
+        known = self._workspaces.get(name)
+        if known and np.array_equal(known.scaled.original.parameters[self._x], x):
+            return known
         form: StandardForm = replace(self._forms[name], parameters={self._x: x})
-        self._workspaces[name] = Workspace.prepare(form, self._workspaces.get(name))
+        self._workspaces[name] = Workspace.prepare(form, known)
         return self._workspaces[name]
 
     def _solve(self, name: str, x: Array, enough: float) -> Answer:
-        clock = self._session.clock
-        earliest = clock.elapsed + _GRACE_SECONDS
+        clock, workspace = self._session.clock, self.workspace(name, x)
+        earliest = clock.elapsed + (0.0 if workspace.structure.corners else _GRACE_SECONDS)
         return self._session.solve(
-            self.workspace(name, x), self._last, enough=lambda value: -value > enough and clock.elapsed > earliest
+            workspace, self._last, enough=lambda value: -value > enough and clock.elapsed > earliest
         )
 
     def _has_defined_rows(self) -> bool:

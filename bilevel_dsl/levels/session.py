@@ -14,6 +14,9 @@ from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Incumbent, Status, magnitude
 from bilevel_dsl.workspace import Workspace
 
+# An inner problem's progress is shown no more often than this.
+_SHOWN_SECONDS = 1.0
+
 
 @dataclass
 class Session:
@@ -46,10 +49,21 @@ class Session:
     def solve(
         self, workspace: Workspace, start: Point, share: float = 1.0, enough: Callable[[float], bool] | None = None
     ) -> Answer:
-        """One bilevel problem, in silence, within a share of the time that is left."""
+        """One bilevel problem, within a share of the time that is left. If it is slow, its progress is shown."""
         # Its own gap is relative to its own value, and several such gaps may add up.
         options = replace(self.options, gap_tolerance=self.options.gap_tolerance / 4)
-        token = watcher.set(None)
+        outer, shown_at = watcher.get(), self.clock.elapsed
+
+        def show(step: Iteration) -> None:
+            nonlocal shown_at
+            if outer and self.clock.elapsed > shown_at + _SHOWN_SECONDS:
+                shown_at, last = self.clock.elapsed, (self.history.steps or [Iteration(0.0, "")])[-1]
+                gap = ""
+                if step.best and step.bound is not None:
+                    gap = f", gap {abs(step.bound / step.best - 1):.1%}"
+                outer(replace(last, seconds=shown_at, method="inner", algorithm="inner", note=step.algorithm + gap))
+
+        token = watcher.set(show)
         try:
             return solve(workspace, options, self.clock.part(share), workspace.scaled.original.origin() | start, enough)
         finally:

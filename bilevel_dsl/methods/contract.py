@@ -121,6 +121,7 @@ class Method:
 
     `name` is the method's own. Several may share a `family`, which is what the history's field `method` shows.
     With `restarts`, `run` makes one start of many. With `endless`, a start uses all the time that it is given.
+    With `bounds_late`, a proof may show no bound until it is done, and is not given up for that.
     """
 
     name: str
@@ -129,6 +130,7 @@ class Method:
     run: Callable[[Context], Proposals[str | None]]
     restarts: bool = False
     endless: bool = False
+    bounds_late: bool = False
 
     def unless(self, obstacle: Callable[[Structure], str | None]) -> Method:
         """The same method, left out for one more reason."""

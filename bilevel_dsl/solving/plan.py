@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.methods.points.corners import CLIMB
 from bilevel_dsl.methods.points.descent.method import DESCENT, FEW_VARIABLES, MIXED_DESCENT
 from bilevel_dsl.methods.points.direct_search.method import DIRECT_SEARCH, SEARCH_OF_INTEGERS
 from bilevel_dsl.methods.points.first_points import FIRST_POINTS
@@ -16,6 +17,7 @@ from bilevel_dsl.methods.points.search.method import FACE_SEARCH, PRICE_SEARCH
 from bilevel_dsl.methods.proofs.branching.method import BRANCHING
 from bilevel_dsl.methods.proofs.complementarity.method import COMPLEMENTARITY
 from bilevel_dsl.methods.proofs.duality import DUALITY
+from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION, MOST_WORK, work
 from bilevel_dsl.methods.proofs.spatial.method import SPATIAL
 from bilevel_dsl.methods.proofs.staircases.method import STAIRCASES
 from bilevel_dsl.methods.proofs.vertices.method import VERTICES
@@ -23,6 +25,8 @@ from bilevel_dsl.structure.record import FEW_PAIRS, Structure
 
 # Beyond so many pairs and nonlinear terms, one program over all levels' variables adds nothing to descent.
 _LARGE = 500
+# With no more pairs than this, complementarity is done before anything else is set up.
+_FEWEST_PAIRS = 10
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,23 @@ class ModelClass:
 
 def _is_packing(structure: Structure) -> bool:
     return structure.opposing_weights is not None and not BRANCHING.obstacle(structure) and bool(structure.packing)
+
+
+def _has_few_plans(structure: Structure) -> bool:
+    """Where duality or the vertices give a MILP without pairs, that is sooner done than a long list."""
+    needed = work(structure)
+    if not structure.form.has_integers or needed > MOST_WORK:
+        return False
+    return needed <= MOST_WORK / 100 or (not all(structure.multiplier_bounds) and structure.not_vertices is not None)
+
+
+def _has_open_multipliers(structure: Structure) -> str | None:
+    return None if all(structure.multiplier_bounds) else "a follower is no network, so its multipliers have no bound"
+
+
+def _is_an_assignment(structure: Structure) -> str | None:
+    is_tighter = structure.has_constant_choices and not VERTICES.obstacle(structure)
+    return "the vertices state a choice of the cheapest open option more tightly" if is_tighter else None
 
 
 def _has_staircases(structure: Structure) -> bool:
@@ -107,7 +128,14 @@ CLASSES = (
                (_FIRST, Stage(DESCENT, 20), Stage(DIRECT_SEARCH, 4), Stage(MIXED_DESCENT, 4))),
     ModelClass("Integer follower", "A follower has integers, or is a packing that the leader interdicts",
                lambda s: s.form.has_integer_follower or _is_packing(s),
-               (_FIRST, Stage(SEARCH_OF_INTEGERS)), (VERTICES, BRANCHING, DUALITY, SPATIAL)),
+               (_FIRST, Stage(SEARCH_OF_INTEGERS)), (VERTICES, BRANCHING, DUALITY, ENUMERATION, SPATIAL)),
+    ModelClass("Few plans", "The followers see integers that have few enough values to list", _has_few_plans,
+               (_FIRST, Stage(SEARCH_OF_INTEGERS, 3), Stage(MIXED_DESCENT)), (ENUMERATION, *_PROOFS),
+               proof_share=40),
+    ModelClass("Worst case", "The leader opposes through the right sides alone, so a vertex of its set is best",
+               lambda s: s.corners is not None and s.pair_count > _FEWEST_PAIRS,
+               (Stage(CLIMB), _FIRST, Stage(FACE_SEARCH, 2), Stage(_DESCENT, 2), _DIRECT),
+               (DUALITY.unless(_has_open_multipliers), ENUMERATION, COMPLEMENTARITY, SPATIAL), 20, proof_leads=True),
     ModelClass("Staircases", "Over 150 pairs, in blocks that each see one linear form of x", _has_staircases,
                (_FIRST, Stage(FACE_SEARCH, 4), Stage(DIRECT_SEARCH, 4), Stage(_DESCENT, 4)),
                (STAIRCASES, *_PROOFS), proof_share=40, proof_leads=True),
@@ -120,7 +148,7 @@ CLASSES = (
                (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), _DIRECT), _PROOFS),
     ModelClass("Interdiction", "The leader only opposes the followers", lambda s: s.opposing_weights is not None,
                (_FIRST, Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), *_ON_INTEGERS),
-               (DUALITY, VERTICES, COMPLEMENTARITY, SPATIAL)),
+               (DUALITY.unless(_is_an_assignment), VERTICES, COMPLEMENTARITY, SPATIAL)),
     ModelClass("Pricing", "The leader prices listed options or paths", lambda s: not PRICE_SEARCH.obstacle(s),
                (_FIRST, Stage(PRICE_SEARCH, 8), Stage(_RELAXATION), _DIRECT), _PROOFS, proof_share=8),
     ModelClass("Small linear", "Continuous, with linear KKT conditions, and at most 150 pairs or several blocks",

@@ -100,7 +100,7 @@ class _Player:
             patience = _STALL_SHARE * clock.limit if clock.limited else _STALL_SECONDS
             return _STALLED if self._idle > patience else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_SECONDS
-        if run.claims.bound == -math.inf and self.seconds > trial:
+        if run.claims.bound == -math.inf and self.seconds > trial and not self.stage.method.bounds_late:
             return _NO_BOUND.format(self.stage.method.name)
         return None
 

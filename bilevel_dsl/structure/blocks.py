@@ -37,3 +37,9 @@ def follower_blocks(level: Level) -> Blocks:
     )
     blocks = components(sp.vstack([abs(rows), abs(curvature) + sp.eye_array(y.size)]))
     return Blocks(blocks.count, blocks.of_variable, np.asarray(blocks.of_row[: rows.shape[0]]))
+
+
+def curvature_rows(level: Level) -> sp.csr_array:
+    """The rows of a quadratic follower's Hessian that are not zero, where x does not move it."""
+    hessian = Tape(gradient(level.objective, level.symbol)).slopes([level.symbol])
+    return hessian[np.diff(hessian.indptr) > 0]

@@ -9,12 +9,13 @@ import numpy as np
 
 from bilevel_dsl.certify.certificate import Analysis
 from bilevel_dsl.certify.ladder import Proof
-from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.expression import Array, Expression
+from bilevel_dsl.compiler.standard_form import Level, StandardForm, plain_level
+from bilevel_dsl.ir.expression import Array, Expression, stack
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.reformulations.mpec import stationarity
 from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.blocks import follower_blocks
+from bilevel_dsl.structure.corners import Corners
 from bilevel_dsl.structure.linear import LinearModel
 from bilevel_dsl.structure.menu import Menu, list_menu
 from bilevel_dsl.structure.network import multiplier_bounds
@@ -22,12 +23,16 @@ from bilevel_dsl.structure.opposition import opposing_weights
 from bilevel_dsl.structure.packing import Packing
 from bilevel_dsl.structure.parametric import parametric, response_symbols
 from bilevel_dsl.structure.parts import Parts
+from bilevel_dsl.structure.plans import Plans
 from bilevel_dsl.structure.staircases import Staircases
 from bilevel_dsl.structure.uniqueness import is_provably_unique
 from bilevel_dsl.structure.vertices import Choice, Flow, classify
 
 FEW_PAIRS = 150
 """With no more complementarity pairs than this, branching on them is likely to end."""
+
+# Listing all of the leader's variables spares a program under each plan, which is worth so many times the plans.
+_CHEAPER_WHOLE = 10
 
 
 class Kind(StrEnum):
@@ -132,6 +137,12 @@ class Structure:
             return term or f"{level.title} neither picks from a simplex nor takes a path"
         return None
 
+    @property
+    def has_constant_choices(self) -> bool:
+        """Whether each follower picks from simplices, at costs that x does not move."""
+        are_constant = (isinstance(kind, Choice) and kind.cost.is_constant for kind in self.vertex_kinds)
+        return not self.not_vertices and all(are_constant)
+
     @cached_property
     def menu(self) -> Menu | None:
         """All of the followers' options, if they can be listed."""
@@ -179,6 +190,32 @@ class Structure:
         leader = self.form.leader
         low, high = self.analysis.boxes[leader.symbol]
         return bool((leader.variables.integer & np.isfinite(high - low))[: leader.visible].all())
+
+    @cached_property
+    def corners(self) -> Corners | None:
+        """The vertices of the leader's set, if its best point is one of them wherever the followers can respond."""
+        is_worst_case = self.moves_rows and self.is_convex and self.opposing_weights is not None
+        return Corners.of(self.form, self.analysis.boxes) if is_worst_case else None
+
+    @cached_property
+    def plans(self) -> Plans | str:
+        """The values of all the leader's variables if they are countable, or else of those that the followers see.
+
+        In a worst case, they are the values of the corners' binaries.
+        """
+        leader, boxes = self.form.leader, self.analysis.boxes
+        if self.corners:
+            z, none = self.corners.binaries, stack([])
+            level = plain_level("corners", z, none.sum(), self.corners.rows.expression, none)
+            return Plans.of(level, z.integer, {z.symbol: (z.lower, z.upper)})
+        is_countable = leader.variables.integer & np.isfinite(boxes[leader.symbol][1] - boxes[leader.symbol][0])
+        for index in np.flatnonzero(self.links & ~is_countable)[:1]:
+            return f"the followers see {leader.symbol.label(index)}, which is not a bounded integer"
+        linking = Plans.of(leader, self.links, boxes)
+        if not self.has_countable_leader or (is_countable == self.links).all():
+            return linking
+        whole = Plans.of(leader, is_countable, boxes)
+        return whole if whole.count <= _CHEAPER_WHOLE * linking.count else linking
 
     @cached_property
     def has_no_ties(self) -> bool:

@@ -1,13 +1,19 @@
 """Proves by one mixed-integer program in which duality stands for the followers, where its products are exact."""
 
 import math
+from functools import partial
+
+import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
+from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals, Step, needs_vector_cones
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposals, Step, needs_vector_cones
 from bilevel_dsl.methods.proofs.tree import is_bounded_below, search_tree, why_infeasible
 from bilevel_dsl.reformulations.duality import dualised, strong_duality
+from bilevel_dsl.reformulations.parts import extended
 from bilevel_dsl.reformulations.products import linearised
 from bilevel_dsl.structure.record import FEW_PAIRS, Kind, Structure
 
@@ -23,6 +29,8 @@ def _obstacle(structure: Structure) -> str | None:
             return f"{level.title} is {kind}, not linear or convex quadratic"
         if kind == Kind.QUADRATIC and (term := level.term_above(2)):
             return f"{term}, whose curvature depends on the leader"
+    if structure.corners and all(structure.multiplier_bounds):
+        return None
     is_cheap = structure.pair_count <= FEW_PAIRS
     if structure.opposing_weights is None or (structure.moves_rows and is_cheap):
         # In the dual, a continuous x in a row times its multiplier needs spatial branching. A few pairs cost less.
@@ -34,9 +42,21 @@ def _programs(structure: Structure) -> list[Program]:
     """The dual alone is smaller, but knows nothing of where the followers are feasible."""
     form, bounds, weights = structure.form, structure.multiplier_bounds, structure.opposing_weights
     programs = [] if weights is None else [dualised(form, weights, bounds)]
+    if (corners := structure.corners) and all(bounds):
+        # With bounded multipliers, the dual's value is convex at every x, and exact where there is a response.
+        dual = programs[0].substitute({form.leader.symbol: corners.x})
+        programs[0] = extended(dual, [corners.binaries, corners.rows])
     if structure.not_binary_links is None:
         programs.append(strong_duality(form, bounds))
     return programs
+
+
+def _candidate(context: Context, solution: Point) -> Candidate:
+    corners = context.structure.corners
+    if corners and corners.binaries.symbol in solution:
+        whole = {corners.binaries.symbol: np.round(solution[corners.binaries.symbol])}
+        return Candidate({context.form.leader.symbol: Tape(corners.x)(whole)})
+    return Candidate(solution)
 
 
 def _run(context: Context) -> Proposals[str | None]:
@@ -54,7 +74,7 @@ def _run(context: Context) -> Proposals[str | None]:
             continue
         before = best.value
         backend = "highs" if program.features <= {"integer"} else "scip"
-        answer = yield from search_tree(context, program, backend=backend)
+        answer = yield from search_tree(context, program, backend=backend, candidate=partial(_candidate, context))
         if answer.outcome == Outcome.INFEASIBLE and before == best.value == math.inf:
             yield Bound(math.inf, program, why_infeasible(context))
         yield Step()

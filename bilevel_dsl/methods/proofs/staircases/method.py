@@ -109,4 +109,4 @@ def _run(context: Context) -> Proposals[None]:
             return
 
 
-STAIRCASES = Method("staircases", "global", _obstacle, _run)
+STAIRCASES = Method("staircases", "global", _obstacle, _run, bounds_late=True)

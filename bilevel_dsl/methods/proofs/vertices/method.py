@@ -21,11 +21,12 @@ from bilevel_dsl.methods.proofs.neighbourhoods import search_milp
 from bilevel_dsl.methods.proofs.tree import LINEAR, is_bounded_below, search_tree, why_infeasible
 from bilevel_dsl.methods.proofs.vertices.paths import Path, bounded_path, highest_prices
 from bilevel_dsl.methods.proofs.vertices.products import Products
-from bilevel_dsl.methods.proofs.vertices.simplex import closest_assignment, lifted_choice
+from bilevel_dsl.methods.proofs.vertices.simplex import closest_assignment, lifted_choice, within_reach
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.reformulations.parts import assemble, feasibility
 from bilevel_dsl.reformulations.products import LARGEST_M, linearised
 from bilevel_dsl.structure.menu import bilinear_terms
+from bilevel_dsl.structure.plans import Plans
 from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.structure.vertices import Choice, Flow
 
@@ -42,7 +43,7 @@ def _obstacle(structure: Structure) -> str | None:
     choices = [kind for kind in kinds if isinstance(kind, Choice)]
     if sum((np.bincount(kind.group) ** 2).sum() for kind in choices) > _LARGEST:
         return "the followers have too many options"
-    if _has_constant_costs(structure):
+    if structure.has_constant_choices:
         return None
     if bilinear_terms(form) is None:
         return "the leader's objective is not bilinear in its own and the followers' variables"
@@ -51,20 +52,17 @@ def _obstacle(structure: Structure) -> str | None:
     return structure.coupling
 
 
-def _has_constant_costs(structure: Structure) -> bool:
-    return all(isinstance(kind, Choice) and kind.cost.is_constant for kind in structure.vertex_kinds)
-
-
 def _program(context: Context, deadline: Deadline) -> Program | None:
     """None if a price has no bound that could serve as a big-M."""
     structure, boxes = context.structure, context.workspace.analysis.boxes
     form, leader = structure.form, structure.form.leader
     followers, box = list(zip(form.followers, structure.vertex_kinds, strict=True)), boxes[leader.symbol]
-    if _has_constant_costs(structure):
+    if structure.has_constant_choices:
         blocks = feasibility(form)
-        blocks += [
-            row for level, kind in followers if isinstance(kind, Choice) for row in closest_assignment(level, kind)
-        ]
+        budgets = Plans.of(leader, structure.links, boxes)
+        for level, kind in followers:
+            assert isinstance(kind, Choice)
+            blocks += closest_assignment(level, kind, within_reach(kind, leader.symbol, budgets))
         return linearised(assemble("the choices", leader.objective, blocks, {}), boxes)
     terms = bilinear_terms(form)
     assert terms is not None

@@ -11,14 +11,18 @@ import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, stack
+from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Constraints, Variables
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.proofs.vertices.products import Products
 from bilevel_dsl.reformulations.parts import Block
+from bilevel_dsl.structure.plans import Plans
 from bilevel_dsl.structure.vertices import Choice
 
 # Costs that differ by this share are tied.
 _TIED = 1e-12
+# So many of the leader's rows are tried as budgets, the longest first.
+_MOST_BUDGETS = 20
 
 
 def pairs_in_groups(group: Array) -> tuple[Array, Array]:
@@ -28,13 +32,44 @@ def pairs_in_groups(group: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def closest_assignment(level: Level, choice: Choice) -> list[Block]:
+def within_reach(choice: Choice, x: Symbol, budgets: Plans) -> Array:
+    """The options that may be taken: the leader's rows let it close all the cheaper ones of their group.
+
+    So where at most r options can go, only the r + 1 best are left.
+    """
+    costs, gates = choice.cost.constant * choice.size, Tape(choice.gates).slopes([x])[:, budgets.entries]
+    order = np.lexsort((costs, choice.group))
+    group, gates = choice.group[order], sp.csr_array(gates[order])
+    first, gated = np.searchsorted(group, group), np.flatnonzero(np.diff(gates.indptr))
+    # Closing takes a binary's step where its gate falls with it. A second gate on the same binary costs nothing more.
+    is_new = np.zeros(len(gated), dtype=bool)
+    is_new[np.unique(group[gated] * gates.shape[1] + gates.indices, return_index=True)[1]] = True
+    is_paid = is_new & (budgets.widths[gates.indices] == 1)
+    rooms = budgets.room - row_ranges(budgets.rows, (np.zeros(gates.shape[1]), budgets.widths))[0]
+
+    def before(amounts: Array) -> Array:
+        """The sum over the better options of each one's group."""
+        total = np.cumsum(amounts) - amounts
+        return total - total[first]
+
+    is_reached = before(1.0 * (np.diff(gates.indptr) == 0)) == 0
+    for row in np.argsort(-np.diff(budgets.rows.indptr))[:_MOST_BUDGETS]:
+        prices = np.zeros(len(order))
+        prices[gated] = np.maximum(-gates.data * budgets.rows[[row]].toarray()[0, gates.indices], 0.0) * is_paid
+        is_reached &= before(prices) <= rooms[row]
+    dearest = np.full(len(choice.abstain), -np.inf)
+    np.maximum.at(dearest, group[is_reached], costs[order][is_reached])
+    return costs <= (dearest + _TIED * np.abs(dearest))[choice.group]
+
+
+def closest_assignment(level: Level, choice: Choice, is_reached: Array) -> list[Block]:
     costs, shares = choice.cost.constant * choice.size, level.symbol.expression * (1 / choice.size)
-    option, other = pairs_in_groups(choice.group)
+    option, other = np.flatnonzero(is_reached)[np.array(pairs_in_groups(choice.group[is_reached]))]
     is_as_cheap = costs[other] <= costs[option] + _TIED * np.abs(costs[option])
     taken = shares[other[is_as_cheap]].scatter(option[is_as_cheap], len(costs))
     may_abstain = choice.abstain[choice.group]  # That costs nothing, and is always open.
-    rows = [(choice.gates - taken)[~may_abstain | (costs < 0)], shares[may_abstain & (costs > 0)]]
+    rows = [(choice.gates - taken)[is_reached & (~may_abstain | (costs < 0))]]
+    rows.append(shares[~is_reached | (may_abstain & (costs > 0))])
     return [Constraints("closest assignment", stack(rows))]
 
 
