@@ -22,8 +22,8 @@ _OUTCOMES = {
 # Smaller LPs finish too soon for polling for an interrupt to be worth its cost.
 _POLLED_NONZEROS = 20_000
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
-# Up to this many variables, branching finds points sooner than heuristics can be set up.
-_SMALL_MIP = 500
+# Up to this many variables, or integers, branching finds points sooner than heuristics can be set up.
+_SMALL_MIP, _FEW_INTEGERS = 500, 30
 # Without a basis, an LP with more nonzeros than this is solved sooner by interior points and a crossover.
 _INTERIOR_NONZEROS = 30_000
 # Up to this many coefficients are changed one by one.
@@ -43,7 +43,7 @@ class HighsBackend:
         self._highs = highspy.Highs()
         self._highs.silent()
         self._highs.setOptionValue("small_matrix_value", 1e-12)
-        if self._integer and program.size <= _SMALL_MIP:
+        if self._integer and (program.size <= _SMALL_MIP or program.integer.sum() <= _FEW_INTEGERS):
             for name in ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
                 self._highs.setOptionValue(name, False)
             for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):

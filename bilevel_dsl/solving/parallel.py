@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import signal
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
@@ -10,10 +9,9 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-import loky
-
 from bilevel_dsl.errors import BilevelError, OptionError
 from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.methods.batches import POLL_SECONDS, own_pool
 from bilevel_dsl.methods.contract import Candidate, Method, Pause, Proposal, Ray
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration
@@ -21,8 +19,8 @@ from bilevel_dsl.solving.run import Run
 
 # A worker's best point, its ray and its history. Symbols lose their identity on the way, so points travel as lists.
 Report = tuple[list[Array] | None, list[Array | None] | None, list[Iteration]]
-_POLL_SECONDS = 0.05
-_SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A cluster's size is not known, so it is handed up to so many starts at once.
+_AT_ONCE = 256
 
 
 def _remote(payload: bytes, number: int, seconds: float, end: float) -> Report:
@@ -37,10 +35,6 @@ def _remote(payload: bytes, number: int, seconds: float, end: float) -> Report:
     best, ray, symbols = run.claims.incumbent, run.claims.ray, workspace.form.origin()
     point = [best.point[symbol] for symbol in symbols] if best else None
     return point, [ray.get(symbol) for symbol in symbols] if ray else None, run.history.steps
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class Dispatcher:
@@ -61,15 +55,14 @@ class Dispatcher:
 
     @property
     def _width(self) -> int:
-        """A cluster's size is not known, so it is handed many starts at once."""
         workers = self._run.options.workers
-        return workers if self._executor is None or workers > 1 else 256
+        return workers if self._executor is None or workers > 1 else _AT_ONCE
 
     def proposals(self, numbers: Iterator[int]) -> Iterator[tuple[int | None, Proposal]]:
         reports: dict[int, Report] = {}
         try:
             while self._fill(numbers):
-                for future in wait(self._running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done:
+                for future in wait(self._running, timeout=POLL_SECONDS, return_when=FIRST_COMPLETED).done:
                     reports.update(self._collect(future))
                 # In the order of their numbers, so that the answer does not depend on which finishes first.
                 first_open = min([number for number, _ in self._running.values()] + self._again, default=math.inf)
@@ -105,11 +98,7 @@ class Dispatcher:
                 self._executor = None
             except RuntimeError as error:
                 raise OptionError(f"The executor takes no work ({error}). Pass one that is running.") from error
-        pool = (
-            self._idle.pop()
-            if self._idle
-            else loky.ProcessPoolExecutor(1, initializer=_ignore_interrupts, env=_SINGLE_THREADED)
-        )
+        pool = self._idle.pop() if self._idle else own_pool(1)
         self._running[pool.submit(_remote, *arguments)] = number, pool
 
     def _collect(self, future: Future[Report]) -> dict[int, Report]:

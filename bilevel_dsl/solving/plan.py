@@ -55,6 +55,13 @@ class ModelClass:
     last_resort: tuple[Stage, ...] = ()
     proof_leads: bool = False
 
+    def spreads_its_proof(self, structure: Structure) -> bool:
+        """Whether the first proof that suits has independent pieces of work."""
+        first = next((method.name for method in self.proofs if not method.obstacle(structure)), None)
+        if first == COMPLEMENTARITY.name:
+            return structure.parts.count > 1
+        return first in (ENUMERATION.name, STAIRCASES.name)
+
 
 def _is_packing(structure: Structure) -> bool:
     return structure.opposing_weights is not None and not BRANCHING.obstacle(structure) and bool(structure.packing)

@@ -15,13 +15,13 @@ Numbered = Generator[tuple[int | None, Proposal], None, str | None]
 _EXECUTOR_STARTS = 4
 
 
-def proposals(run: Run, stage: Stage) -> Numbered:
+def proposals(run: Run, stage: Stage, has_workers: bool) -> Numbered:
     """Each comes with the number of its start, if the method has starts."""
-    method, options = stage.method, run.options
+    method, options = stage.method, run.options if has_workers else replace(run.options, workers=1, executor=None)
     if not method.restarts:
         return (yield from _numbered(method, run.context, None))
     count = options.starts or max(stage.starts, options.workers, _EXECUTOR_STARTS * (options.executor is not None))
-    if options.executor is not None or options.workers > 1:
+    if options.is_parallel:
         width = options.workers if options.workers > 1 else count
         seconds = run.clock.searching.remaining / math.ceil(count / width) if method.endless else math.inf
         yield from Dispatcher(run, method, seconds).proposals(iter(range(count)))

@@ -34,8 +34,10 @@ _NO_BOUND = "the {} proof found no bound; bound the variables, raise time_limit,
 class _Player:
     """A stage, its generator, and how it has used its time."""
 
-    def __init__(self, run: Run, stage: Stage, proves: bool = False, is_last_resort: bool = False) -> None:
-        self._run, self.stage, self.proposals = run, stage, proposals(run, stage)
+    def __init__(
+        self, run: Run, stage: Stage, proves: bool = False, is_last_resort: bool = False, has_workers: bool = True
+    ) -> None:
+        self._run, self.stage, self.proposals = run, stage, proposals(run, stage, has_workers)
         self.proves, self._is_last_resort = proves, is_last_resort
         self.seconds = self._idle = 0.0
         self._boost, self._value = 1.0, math.inf  # The value is that of the last gain.
@@ -110,7 +112,10 @@ def take_turns(run: Run, plan: ModelClass) -> None:
         return method.obstacle(run.workspace.structure) is None
 
     provers = (_Player(run, Stage(method, plan.proof_share), proves=True) for method in plan.proofs if suits(method))
-    searchers = (_Player(run, stage) for stage in plan.points if suits(stage.method))
+    # An endless start would hold a worker to the end, and starve a proof that has work for it.
+    options = run.options
+    is_for_proof = options.is_parallel and not options.starts and plan.spreads_its_proof(run.workspace.structure)
+    searchers = (_Player(run, stage, has_workers=not is_for_proof) for stage in plan.points if suits(stage.method))
     waiting = chain(
         islice(searchers, 1),
         islice(provers, 1 if plan.proof_leads else 0),

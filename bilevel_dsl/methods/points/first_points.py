@@ -18,14 +18,17 @@ _NODES, _SHARE, _SECONDS = 100, 0.2, 5.0
 
 
 def _run(context: Context) -> Proposals[None]:
-    """Where responses are unique, descent looks at the centre itself. A nonlinear favourite is sought only in need."""
+    """Where responses are unique, descent looks at the centre itself.
+
+    The favourite is sought only in need if it is nonlinear, or if the followers would never go along with any of it.
+    """
     yield Candidate(context.start, exact=True, ties=_are_ties_cheap(context))
     is_left_to_descent = context.structure.has_unique_responses and not context.form.has_integers
     if is_left_to_descent and context.best.incumbent:
         return
     yield from _centre(context)
-    is_linear = context.structure.linear is not None
-    if not context.form.semidefinite and (is_linear or not context.best.incumbent):
+    is_telling = context.structure.linear is not None and context.structure.opposing_weights is None
+    if not context.form.semidefinite and (is_telling or not context.best.incumbent):
         yield from _favourite(context)
 
 

@@ -1,6 +1,7 @@
 """Builds the KKT master with strong duality, splits it, and searches each part's tree. Values and bounds add."""
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
@@ -8,15 +9,16 @@ import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import lifted, opened
+from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, join
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.methods.batches import Batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.complementarity.presolve import presolved
-from bilevel_dsl.methods.proofs.complementarity.remote import Remote
 from bilevel_dsl.methods.proofs.complementarity.system import System
 from bilevel_dsl.methods.proofs.neighbourhoods import search_milp
-from bilevel_dsl.methods.proofs.tree import search_tree, why_infeasible
+from bilevel_dsl.methods.proofs.tree import TOLERANCE, search_tree, why_infeasible
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.reformulations.envelopes import duality_gaps, with_products
 from bilevel_dsl.reformulations.mpec import kkt
@@ -29,6 +31,8 @@ from bilevel_dsl.workspace import Workspace
 _FIRST_NODES = 1000
 # With more pairs than this, all of them bounded, HiGHS's cuts pay from the start.
 _FEW_PAIRS = 150
+# A worker may leave this share of the gap open.
+_GAP_SHARE = 1e-2
 # With more products than this for each pair, strong duality slows the nodes by more than it prunes.
 _PRODUCTS_EACH = 2
 
@@ -97,12 +101,13 @@ def _run(context: Context) -> Proposals[None]:
     yield Step("linear relaxation")
     with ExitStack() as cleanup:
         _share(context, program, whole, parts)
-        remote = Remote(context, cleanup, [(part.system, part.value) for part in parts])
-        streams = (
-            remote.search(n) if remote.is_used else _search(replace(context, best=part), part)
-            for n, part in enumerate(parts)
-        )
-        searches = [(part, cleanup.enter_context(closing(own))) for part, own in zip(parts, streams, strict=True)]
+        searches = []
+        if len(parts) > 1 and context.options.is_parallel:
+            yield from _spread(context, program, whole, parts)
+        else:
+            searches = [
+                (own, cleanup.enter_context(closing(_search(replace(context, best=own), own)))) for own in parts
+            ]
         known = best.incumbent
         while searches:
             if best.incumbent is not known:
@@ -126,6 +131,46 @@ def _run(context: Context) -> Proposals[None]:
                         return
                     yield Bound(constant + sum(other.bound for other in parts), program)
     yield Step(f"{len(parts)} parts" if len(parts) > 1 else "")
+
+
+def _spread(context: Context, program: Program, whole: System, parts: list[_Part]) -> Proposals[None]:
+    """Each part goes to a worker whole, with the cutoff of the time at which it leaves."""
+    constant, gap = float(program.objective.constant[0]), _GAP_SHARE * context.options.gap_tolerance
+
+    def pieces() -> Iterator[tuple[System, float, float]]:
+        for part in parts:
+            _share(context, program, whole, parts)
+            yield part.system, part.value, gap * part.magnitude
+
+    with closing(Batches(context, _solved, None, at_once=True).results(pieces())) as results:
+        for result in results:
+            if isinstance(result, Pause):
+                yield result
+                continue
+            part, (vector, bound) = parts[result[0]], result[1]
+            if vector is not None and part.keep(vector) and all(other.vector is not None for other in parts):
+                yield Candidate(program.unpack(_gathered(parts, len(whole.cost))), exact=True)
+            part.bound = max(part.bound, bound)
+            if bound == math.inf:
+                yield Bound(math.inf, program, why_infeasible(context))
+                return
+            yield Bound(constant + sum(other.bound for other in parts), program)
+
+
+def _solved(_: None, piece: tuple[System, float, float], deadline: Deadline) -> tuple[Array | None, float]:
+    """`_search` without turns: a part's best point and its bound, from its cutoff and the gap that it may leave."""
+    (system, cutoff, gap), vector = piece, None
+    settings = {"tolerance": TOLERANCE, "gap": gap, **deadline.settings}
+    answer = Solver(system.program(), "scip").solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
+    if answer.point is not None and answer.value < cutoff:
+        vector, cutoff = answer.point, answer.value
+    if answer.outcome == Outcome.STOPPED and not deadline.passed:
+        program = presolved(system, cutoff, deadline).program(switches=True)
+        second = Solver(program, "scip" if program.pairs else "highs").solve(cutoff=cutoff, **settings)
+        answer = replace(second, bound=max(second.bound, answer.bound))
+        if answer.point is not None and answer.value < cutoff:
+            vector, cutoff = answer.point[: len(system.cost)], answer.value
+    return vector, min(math.inf if answer.outcome == Outcome.INFEASIBLE else answer.bound, cutoff)
 
 
 def _search(context: Context, part: _Part) -> Proposals[None]:
