@@ -94,6 +94,27 @@ def capacities(random):
     return Draft(x, grid(range(3), 2), y, grid(range(3), 2), draw() @ x + draw() @ y, draw() @ y, [], rows)
 
 
+def surges(random):
+    """A worst case of two loads, each with two supplies. Its vertices are whole only at a whole x."""
+    x, y = cp.Variable(2, name="x", bounds=[0, 2]), cp.Variable(4, name="y", bounds=[0, 2])
+    cost, rows = random.integers(1, 9, 4) @ y, [y[::2] + y[1::2] >= x, y[::2] <= 1]
+    return Draft(x, grid(range(3), 2), y, grid(range(3), 4), -cost, cost, [cp.sum(x) <= 3], rows)
+
+
+def two_markets(random):
+    draft = surges(random)
+    draft.wish = random.integers(-4, 5, 2) @ draft.x + random.integers(-4, 5, 4) @ draft.y
+    return draft
+
+
+def a_tax(random):
+    x, y = cp.Variable(2, name="x", bounds=[0, 3]), cp.Variable(3, name="y", bounds=[0, 1])
+    paid = (x[0] - x[1]) * (random.integers(-2, 3, 3) @ y)
+    cost = random.integers(-3, 4, 3) @ y + paid
+    return Draft(x, grid(range(4), 2), y, grid([0, 1], 3), -paid, cost, [], [cp.sum(y) <= 2])
+
+
+OF_ONE_PROOF = {"surges": surges, "two markets": two_markets, "a tax": a_tax}
 CLASSES = {
     "packing": packing,
     "fractional packing": lambda random: packing(random, whole=False),
@@ -181,7 +202,7 @@ INTRUDERS = {
 
 def drafted(kind, intruders, seed):
     random = np.random.default_rng(seed)
-    draft = CLASSES[kind](random)
+    draft = (CLASSES | OF_ONE_PROOF)[kind](random)
     for name in intruders:
         INTRUDERS[name](draft, random)
     return draft

@@ -99,7 +99,9 @@ def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = Fals
     `is_empty` says that the solver's claim is that the program has no point.
     """
     tape = program.tape
-    reach = _reach(tape, boxes)
+    known = ((block, boxes.get(block.symbol, (-np.inf, np.inf))) for block in program.variables)
+    own = {b.symbol: (np.maximum(b.lower, low), np.minimum(b.upper, high)) for b, (low, high) in known}
+    reach = _reach(tape, {**boxes, **own})
     for rows in (tape.outputs, *(argument for layer in tape.layers for argument in layer.arguments)):
         sizes, least = np.abs(rows.data), np.full(rows.nnz, epsilon)
         if rows is tape.outputs:

@@ -2,9 +2,10 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from bilevel_dsl.ir.expression import join
+from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.ir.tape import row_max
 
 
 def incidence(matrix: sp.csc_array) -> sp.csc_array | None:
@@ -21,3 +22,24 @@ def incidence(matrix: sp.csc_array) -> sp.csc_array | None:
     if (labels[:count] == labels[count:]).any():
         return None
     return sp.csc_array(matrix.multiply(np.where(labels[:count] < labels[count:], 1.0, -1.0)[:, None]))
+
+
+def column_units(matrix: sp.csr_array) -> Array:
+    """Divisors of the columns after which each row's entries are of one size, if there are any such.
+
+    They are read off a spanning forest of the rows and columns, so the other entries must still be checked.
+    """
+    height, sizes = matrix.shape[0], sp.csr_array(abs(matrix))
+    if (sizes.data == np.repeat(row_max(sizes, sizes.data), np.diff(sizes.indptr))).all():
+        return np.ones(matrix.shape[1])
+    graph = sp.block_array([[None, sizes], [sizes.T, None]], format="csr")
+    size, roots = graph.shape[0], np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    crown = sp.csr_array((np.ones(len(roots)), (np.full(len(roots), size), roots)), (size + 1, size + 1))
+    graph.resize(crown.shape)
+    graph = sp.csr_array(graph + crown)
+    parents = np.append(breadth_first_order(graph, size, directed=False)[1][:size], size)
+    steps = np.append(graph[parents[:size], np.arange(size)], 1.0)
+    units = np.where(np.arange(size + 1) < height, 1 / steps, steps)
+    while (parents < size).any():  # Each pass doubles the length of the paths.
+        units, parents = units * units[parents], parents[parents]
+    return units[height:size]

@@ -23,7 +23,9 @@ from bilevel_dsl.methods.contract import Context, Pause
 from bilevel_dsl.methods.streaming import in_turns
 from bilevel_dsl.verification.points import PROOF_SECONDS
 
-Shared, Piece, Answer = TypeVar("Shared"), TypeVar("Piece"), TypeVar("Answer")
+Shared = TypeVar("Shared")
+Piece = TypeVar("Piece")
+Answer = TypeVar("Answer")
 
 POLL_SECONDS = 0.05
 # Work goes elsewhere only once it has taken this long here, since most is over before a worker has started.

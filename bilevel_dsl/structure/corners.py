@@ -74,23 +74,26 @@ def _shares(form: StandardForm, box: Box) -> tuple[Array, sp.csr_array, Array] |
         return None
     inner, outer, centre, factor, defining = found
     seen = np.any([level.tape.entries(leader.symbol, level.used) for level in form.followers], axis=0)
-    plain, most = np.setdiff1d(np.arange(len(low)), join([inner, outer])), high[outer] / factor
-    up, down = np.minimum(high[inner] - centre, most), np.minimum(centre - low[inner], most)
-    widths = join([(high - low)[plain], up, down])
-    if seen[outer].any() or (low[outer] > 0).any() or not ((widths >= 0) & (widths < FAR)).all():
-        return None
-    origin, both = low.copy(), len(plain) + np.arange(2 * len(inner))
+    taken, which = np.unique(inner, return_inverse=True)
+    plain, origin = np.setdiff1d(np.arange(len(low)), join([inner, outer])), low.copy()
     origin[inner], origin[outer] = centre, 0.0
-    data = join([widths[: len(plain)], up, -down, up * factor, down * factor])
-    places = join([plain, inner, inner, outer, outer]), join([np.arange(len(plain)), both, both])
-    moves = sp.csr_array((data, places), (len(low), len(widths)))
+    up, down = (high - origin)[taken], (origin - low)[taken]
+    for own in (up, down):
+        np.minimum.at(own, which, high[outer] / factor)
+    widths = join([(high - low)[plain], up, down])
+    is_plain = not (seen[outer].any() or (low[outer] > 0).any() or (origin[inner] != centre).any())
+    if not (is_plain and ((widths >= 0) & (widths < FAR)).all()):
+        return None
+    data = join([widths[: len(plain)], up, -down, up[which] * factor, down[which] * factor])
+    columns = join([np.arange(len(widths)), len(plain) + which, len(plain) + len(taken) + which])
+    moves = sp.csr_array((data, (join([plain, taken, taken, outer, outer]), columns)), (len(low), len(widths)))
     return origin, moves[:, widths > 0], ~np.isin(np.arange(leader.inequalities.size), defining)
 
 
 def _absolute_values(leader: Level) -> tuple[Array, Array, Array, Array, Array] | None:
     """Each helper is `outer` >= `factor` |`inner` - `centre`| by two of the `defining` rows, or there is None.
 
-    The inner variable is in no other row, and the helper is only pressed down, by rows and not by the objective.
+    The inner variable is in no other kind of row. The helper is only pressed down, and not by the objective.
     """
     x, count, outer = leader.symbol, leader.inequalities.size, np.arange(leader.visible, leader.symbol.size)
     rows, constants = leader.tape.slopes([x])[1:], join([leader.inequalities.constant, leader.equalities.constant])
@@ -104,7 +107,8 @@ def _absolute_values(leader: Level) -> tuple[Array, Array, Array, Array, Array] 
         return None
     both_sides = sides.indices, sides.data / weights, constants[defining] / weights
     inner, slopes, shifts = (own.reshape(-1, 2).T for own in both_sides)
-    is_alone = (inner[0] == inner[1]).all() and (np.bincount(rows.indices, minlength=x.size)[inner[0]] == 2).all()
+    uses = np.bincount(rows.indices, minlength=x.size) - 2 * np.bincount(inner[0], minlength=x.size)
+    is_alone = (inner[0] == inner[1]).all() and not uses[inner[0]].any()
     if not (is_alone and np.allclose([slopes[0], shifts[0]], [-slopes[1], -shifts[1]], _ROUNDING, 0.0)):
         return None
     return inner[0], outer, -shifts[0] / slopes[0], np.abs(slopes[0]), defining
@@ -112,11 +116,14 @@ def _absolute_values(leader: Level) -> tuple[Array, Array, Array, Array, Array] 
 
 def _steps(rows: sp.csr_array, limits: Array) -> tuple[sp.csr_array, sp.csr_array] | None:
     """The shares by the binaries, and sets of binaries of which at most one is on; or None."""
+    if (np.abs(rows.data) < 1 - _ROUNDING).any():
+        return None
+    rows, limits = _once_each(rows, limits)
     count, signs = rows.shape[1], sp.csc_array(rows.sign())
     is_network = incidence(signs) is not None or incidence(sp.csc_array(signs.T)) is not None
     fractions, parts = limits % 1, components(abs(rows))
     broken = np.flatnonzero(np.abs(limits - np.round(limits)) > _ROUNDING)
-    if (np.abs(rows.data) < 1 - _ROUNDING).any() or not is_network or len(set(parts.of_row[broken])) < len(broken):
+    if not is_network or len(set(parts.of_row[broken])) < len(broken):
         return None
     fraction = np.bincount(parts.of_row[broken], fractions[broken], parts.count)[parts.of_variable]
     # Under one row alone, a single share is off, in the direction of its coefficient.
@@ -129,3 +136,14 @@ def _steps(rows: sp.csr_array, limits: Array) -> tuple[sp.csr_array, sp.csr_arra
     places = parts.of_variable[off[single]], count + single
     sets = sp.csr_array((np.ones(len(single)), places), (parts.count, count + len(off)))
     return sp.hstack([sp.eye_array(count), steps], format="csr"), sets[np.diff(sets.indptr) > 0]
+
+
+def _once_each(rows: sp.csr_array, limits: Array) -> tuple[sp.csr_array, Array]:
+    """No vertex rests on both sides of a range, so they count as one row if their limits have the same fraction."""
+    rows = sp.csr_array(rows.sign().sorted_indices())
+    first = np.append(rows.data, 1.0)[rows.indptr[:-1]]
+    rows, limits = sp.csr_array(rows.multiply(first[:, None])), limits * first
+    entries = np.split((rows.indices + 1) * rows.data, rows.indptr[1:-1])
+    keys = zip(map(np.ndarray.tobytes, entries), np.round(limits % 1 / _ROUNDING), strict=False)
+    kept = np.array(list({key: row for row, key in enumerate(keys)}.values()), dtype=int)
+    return rows[kept], limits[kept]

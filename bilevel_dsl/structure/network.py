@@ -17,7 +17,7 @@ from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
-from bilevel_dsl.ir.networks import incidence
+from bilevel_dsl.ir.networks import column_units, incidence
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 from bilevel_dsl.structure.potentials import Arcs, tightened
 
@@ -32,10 +32,11 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
     curved[: tape.first_term] = False
     if level.cones or row_any(tape.outputs, curved).any():
         return None
-    matrix = tape.slopes([y])
+    units = column_units(tape.slopes([y]))
+    matrix = sp.csr_array(tape.slopes([y]).multiply(1 / units))
     sizes, is_node = row_max(matrix, np.abs(matrix.data)), np.diff(matrix.indptr) > 1
     nodes = incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None])))
-    least, most = ranges(gradient(level.objective, y), boxes)
+    least, most = (side / units for side in ranges(gradient(level.objective, y), boxes))
     if nodes is not None:
         longest = _longest_cycles(nodes, least, most)
     elif incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None]).T)) is not None:

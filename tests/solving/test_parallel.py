@@ -2,11 +2,15 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import cvxpy as cp
 import loky
+import numpy as np
 import pytest
-from models import bard, random_linear
+from models import assert_proved, bard, only, random_linear
 
 import bilevel_dsl as bl
+from bilevel_dsl.methods import batches
+from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION
 
 
 def outline(result):
@@ -57,3 +61,27 @@ def test_an_executor_that_is_shut_down_is_refused():
     pool.shutdown()
     with pytest.raises(bl.OptionError, match="executor takes no work"):
         bard()[0].solve(executor=pool)
+
+
+class Unreliable(ThreadPoolExecutor):
+    """Loses every third task, and counts those that carry the model."""
+
+    tasks = with_the_model = 0
+
+    def submit(self, function, *arguments):
+        self.tasks += 1
+        self.with_the_model += arguments[2] is not None
+        return super().submit(function if self.tasks % 3 else None, *arguments)
+
+
+def test_a_proof_sends_its_model_once_and_loses_no_batch(monkeypatch):
+    """Each of five units that is struck leaves one more to be bought at 10, so the two cheapest go: 3 + 4 + 5 + 20."""
+    only(monkeypatch, proofs=[ENUMERATION])
+    monkeypatch.setattr(batches, "_SECONDS_HERE", 0.0)
+    struck, made = cp.Variable(5, name="struck", boolean=True), cp.Variable(6, name="made", nonneg=True)
+    cost = np.array([1, 2, 3, 4, 5, 10]) @ made
+    operator = bl.Follower(made, cp.Minimize(cost), [made[:5] <= 1 - struck, cp.sum(made) >= 5])
+    problem = bl.Problem(bl.Leader(struck, cp.Maximize(cost), [cp.sum(struck) <= 2]), operator)
+    with Unreliable(1) as executor:
+        assert_proved(problem.solve(executor=executor), 32)
+    assert executor.with_the_model <= batches._SCOUTS + 1 < executor.tasks

@@ -8,8 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from intruders import CLASSES, INTRUDERS, assert_true, drafted, enumerated, grid, holds, value_of
+from models import only
 
 import bilevel_dsl as bl
+from bilevel_dsl.methods.proofs.duality import DUALITY
+from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION
+from bilevel_dsl.methods.proofs.staircases.method import STAIRCASES
+from bilevel_dsl.methods.proofs.vertices.method import VERTICES
 
 EXAMPLES = int(os.environ.get("BILEVEL_EXAMPLES", 6))
 seeds = st.integers(0, 10**6)
@@ -24,6 +29,26 @@ def test_an_optimist(kind, intruders, seed, method):
     draft = drafted(kind, intruders, seed)
     best = enumerated(draft)
     assert_true(bl.Problem(*draft.levels()).solve(method=method, time_limit=3), draft, best)
+
+
+@pytest.mark.parametrize(
+    ("proof", "kind"),
+    [
+        *((ENUMERATION, kind) for kind in ("packing", "fractional packing", "delays", "assortment", "surges")),
+        *((STAIRCASES, kind) for kind in ("two markets", "a tax")),
+        (DUALITY, "surges"),
+        (VERTICES, "assortment"),
+    ],
+    ids=lambda own: getattr(own, "name", own),
+)
+@settings(max_examples=EXAMPLES)
+@given(intruders, seeds)
+def test_one_proof_alone(proof, kind, intruders, seed):
+    draft = drafted(kind, intruders, seed)
+    best = enumerated(draft)
+    with pytest.MonkeyPatch.context() as patch:
+        only(patch, proofs=[proof])
+        assert_true(bl.Problem(*draft.levels()).solve(time_limit=3), draft, best)
 
 
 @pytest.mark.parametrize("kind", ["packing", "integers", "delays", "assortment"])

@@ -27,6 +27,7 @@ def flow_problem(nodes, costs, limits, is_equality, lower, upper):
 def test_the_bounded_dual_attains_the_optimum(seed):
     random = np.random.default_rng(seed)
     nodes = (network(random, 6, 8) * random.choice([-2.0, 1.0], (6, 1)))[: random.integers(4, 7)]
+    nodes = nodes * 2.0 ** random.integers(-1, 2, nodes.shape[1])
     count, arcs = nodes.shape
     costs, limits = random.integers(-2, 9, arcs) * 1.0, nodes @ random.integers(0, 3, arcs)
     lower = np.where(random.random(arcs) < 0.9, 0.0, -np.inf)

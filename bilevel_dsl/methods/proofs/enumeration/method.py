@@ -6,6 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
+from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import LP_EPSILON, defect
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
@@ -88,8 +89,8 @@ def _floors(context: Context, entries: Array, plans: Array) -> Array:
     if linear := structure.linear:
         cost = linear.leader_cost * ~np.isin(np.arange(len(linear.cost)), entries)
         answer = Solver(continuous(linear.program), "highs").solve(cost=cost, **context.deadline.settings)
-        is_seen = answer.point is not None and not defect(linear.program, boxes, LP_EPSILON)
-        rest = max(rest, cost @ answer.point) if is_seen else rest
+        if answer.outcome == Outcome.SOLVED and not defect(linear.program, boxes, LP_EPSILON):
+            rest = max(rest, answer.value - linear.leader_constant)
     xs = np.zeros((x.size if x in own.symbols else 0, len(plans)))
     if len(xs):
         xs[entries] = plans.T

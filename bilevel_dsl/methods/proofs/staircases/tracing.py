@@ -1,6 +1,7 @@
 """Solves blocks at one t after another, to find their paths: linear ones by tangents, quadratic ones face by face."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Tracer:
 
     def __init__(self, blocks: Parametric, deadline: Deadline) -> None:
         self._blocks, self._entries = blocks, blocks.entries()
-        self._settings = {"tolerance": ACCURACY, **deadline.settings}
+        self._settings: dict[str, Any] = {"tolerance": ACCURACY, **deadline.settings}
         sizes = {"y": blocks.size, "m": len(blocks.offset), "t": blocks.count}
         self._y, self._m, self._t = symbols = [Symbol.vector(*own) for own in sizes.items()]
         self._rows, self._stationarity = optimality_rows(blocks, *(symbol.expression for symbol in symbols))
@@ -146,7 +147,7 @@ class Tracer:
 
     def _face(self, curved: Solver, faces: Solver, t: float, left: float, right: float) -> list[Corner] | None:
         blocks, free = self._blocks, np.full(self._y.size, np.inf)
-        w = self._point(curved.solve(parameters=np.array([t]), **self._settings | {"tolerance": ACCURACY / 10}))
+        w = self._point(curved.solve(parameters=np.array([t]), **self._settings))
         slack = -(blocks.matrix @ w[: blocks.size] + blocks.offset + t * blocks.slope[blocks.size :])
         is_tight = blocks.is_equality | (w[blocks.size :] > slack)
         lower = join([-free, np.where(blocks.is_equality, -np.inf, 0.0), np.array([left])])
