@@ -47,12 +47,15 @@ class Attacker:
         self._known: list[Array] = []
 
     def worst(self, x: Array, enough: float = math.inf) -> Attack:
-        """The search ends early, and proves nothing, with an attack that costs more than `enough`."""
+        """The search ends early with an attack that costs more than `enough`. Only one that went to the end is checked
+        for attacks that leave no response."""
         z = self._nesting.second.symbol
         answer = self._solve("attack", x, enough)
-        result, is_safe = answer.result, False
+        result = answer.result
         is_enough = answer.point is not None and result.value is not None and -result.value > enough
-        if not (is_enough or (is_safe := self._has_one_response(x))):
+        is_settled = result.status == Status.OPTIMAL or not is_enough
+        is_safe = is_settled and self._has_one_response(x)
+        if is_settled and not is_safe:
             sabotage = self._solve("sabotage", x, tolerances.RECOURSE)
             if sabotage.point and -(sabotage.result.value or 0.0) > tolerances.RECOURSE:
                 return Attack({self._x: x, z: sabotage.point[z]}, math.inf, is_proved=True)

@@ -25,8 +25,6 @@ from bilevel_dsl.structure.record import FEW_PAIRS, Structure
 
 # Beyond so many pairs and nonlinear terms, one program over all levels' variables adds nothing to descent.
 _LARGE = 500
-# With no more pairs than this, complementarity is done before anything else is set up.
-_FEWEST_PAIRS = 10
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,7 @@ CLASSES = (
                (_FIRST, Stage(SEARCH_OF_INTEGERS, 3), Stage(MIXED_DESCENT)), (ENUMERATION, *_PROOFS),
                proof_share=40),
     ModelClass("Worst case", "The leader opposes through the right sides alone, so a vertex of its set is best",
-               lambda s: s.corners is not None and s.pair_count > _FEWEST_PAIRS,
+               lambda s: s.corners,
                (Stage(CLIMB), _FIRST, Stage(FACE_SEARCH, 2), Stage(_DESCENT, 2), _DIRECT),
                (DUALITY.unless(_has_open_multipliers), ENUMERATION, COMPLEMENTARITY, SPATIAL), 20, proof_leads=True),
     ModelClass("Staircases", "Over 150 pairs, in blocks that each see one linear form of x", _has_staircases,

@@ -21,7 +21,8 @@ def line(report, start):
         (lambda: random_linear(5, 10, 10, 0)[0], "Small linear", "complementarity"),
         (lambda: random_linear(5, 60, 60, 0)[0], "Large linear", "complementarity"),
         (lambda: bl.Problem(*drafted("integers", [], 0).levels()), "Integer follower", "branching"),
-        (lambda: bl.Problem(*drafted("delays", [], 0).levels()), "Interdiction", "duality"),
+        (lambda: bl.Problem(*drafted("delays", [], 0).levels()), "Few plans", "enumeration"),
+        (lambda: bl.Problem(*drafted("surges", [], 0).levels()), "Worst case", "duality"),
     ],
 )
 def test_the_class_and_the_methods_are_those_of_the_solve(problem, name, proof, monkeypatch):
@@ -53,7 +54,7 @@ def test_pessimism_and_three_levels():
     attacker = bl.Leader(draft.x, cp.Maximize(draft.cost), [*draft.own_rows, draft.x <= 1 - guard])
     defender = bl.Leader(guard, cp.Minimize(cp.sum(guard) + draft.cost))
     report = bl.Problem(defender, bl.Problem(attacker, draft.levels()[1])).explain()
-    assert "min-max-min" in str(report) and line(report, "for a proof").startswith("for a proof: duality")
+    assert "min-max-min" in str(report) and line(report, "for a proof").startswith("for a proof: enumeration")
 
 
 def test_the_command(tmp_path, capsys):

@@ -36,7 +36,7 @@ def test_an_optimist(kind, intruders, seed, method):
     [
         *((ENUMERATION, kind) for kind in ("packing", "fractional packing", "delays", "assortment", "surges")),
         *((STAIRCASES, kind) for kind in ("two markets", "a tax")),
-        (DUALITY, "surges"),
+        *((DUALITY, kind) for kind in ("surges", "delays")),
         (VERTICES, "assortment"),
     ],
     ids=lambda own: getattr(own, "name", own),

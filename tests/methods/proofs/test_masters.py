@@ -42,7 +42,9 @@ def test_customers_take_their_favourite_open_site(seed, whole):
         ),
         lambda x: (fixed @ x, cost.ravel(), first, [1.5]),
     )
-    assert_proved(problem.solve(method="global"), expected, "vertices")
+    with pytest.MonkeyPatch.context() as patch:
+        only(patch, proofs=[VERTICES])
+        assert_proved(problem.solve(), expected, "vertices")
 
 
 @settings(max_examples=20)
@@ -107,7 +109,7 @@ def test_a_firm_that_is_paid_the_price_for_its_own_output(seed):
 def test_neighbourhoods_improve_on_a_poor_start(monkeypatch):
     """With the tree held up, they must raise the prices. Each of twelve buyers pays at most its own value."""
 
-    def held_up(context, program, backend):
+    def held_up(context, program, backend, **_):
         for _ in range(30):
             yield Pause()
         return Solver(program, backend).solve(nodes=0, deadline=0)

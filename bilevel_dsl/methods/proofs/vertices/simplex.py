@@ -57,6 +57,7 @@ def within_reach(choice: Choice, x: Symbol, budgets: Plans) -> Array:
         prices = np.zeros(len(order))
         prices[gated] = np.maximum(-gates.data * budgets.rows[[row]].toarray()[0, gates.indices], 0.0) * is_paid
         is_reached &= before(prices) <= rooms[row]
+    is_reached[first] = True
     dearest = np.full(len(choice.abstain), -np.inf)
     np.maximum.at(dearest, group[is_reached], costs[order][is_reached])
     return costs <= (dearest + _TIED * np.abs(dearest))[choice.group]
