@@ -120,8 +120,12 @@ class ActiveSetNewton:
             on_rows = on_rows + self._source.jacobian.matrix(jacobian) @ on_gradient
         adjoint_y, adjoint_rows = self._solve_system(iterate, p, jacobian, on_y, on_rows)
         (slope,) = self._source.mixed(iterate.y, p, iterate.multipliers, on_gradient - adjoint_y, -adjoint_rows)
-        ends = np.cumsum([symbol.size for symbol in self._program.parameters], dtype=int)
-        return dict(zip(self._program.parameters, np.split(slope, ends), strict=False))
+        return self._program.unpack_parameters(slope)
+
+    def curvatures(self, iterate: Iterate, point: Point) -> Array:
+        """Of the free variables, and infinite for the others."""
+        hessian = self._source.hessian_at(iterate.y, self._program.parameter_vector(point), 1.0, iterate.multipliers)
+        return np.where(iterate.side == 0, hessian.diagonal(), np.inf)
 
     def jacobian(self, iterate: Iterate, point: Point, weights: sp.csr_array, x: Symbol) -> Array | None:
         """Of `weights @ y` in x, for many rows at once. None if the KKT matrix cannot be factorised."""

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, lagrangian
+from bilevel_dsl.ir.backend import Solution
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Box, Point, Symbol, join, stack
@@ -32,7 +33,7 @@ class Conditions:
 
     def slope(self, point: Point) -> Array:
         """The gradient of the follower's objective."""
-        return self.program.derivatives.gradient_at(point[self.level.symbol], self.program.parameter_vector(point))
+        return self.program.gradient_at(point[self.level.symbol], self.program.parameter_vector(point))
 
     def error(self, point: Point) -> float:
         """How far the point's multipliers are from being multipliers at its y, relative to the terms there."""
@@ -63,7 +64,7 @@ class Conditions:
     def _stationarity(self, point: Point) -> tuple[Array, Array, Array]:
         """The objective's gradient; the Lagrangian's without the bounds; and the sizes of the latter's terms."""
         level, slope = self.level, self.slope(point)
-        normals = self.program.derivatives.jacobian_at(point[level.symbol], self.program.parameter_vector(point)).T
+        normals = self.program.jacobian_at(point[level.symbol], self.program.parameter_vector(point)).T
         multipliers = join([point[level.u][: level.inequalities.size], point[level.v], -point[level.w]])
         return slope, slope + normals @ multipliers, np.abs(slope) + abs(normals) @ np.abs(multipliers)
 
@@ -137,3 +138,13 @@ class Conditions:
     def _dual_cones(self) -> list[tuple[Cones, Tape]]:
         duals = [cones.dual("", w) for cones, w in zip(self.level.cones, self.level.cone_multipliers(), strict=True)]
         return [(dual, Tape(dual.expression)) for dual in duals]
+
+
+def multipliers(level: Level, answer: Solution) -> Point:
+    """The level's u, v and w, from a solution whose first rows and variables are the level's own."""
+    count = level.inequalities.size + level.equalities.size + level.cone_entries.size
+    of_rows = np.zeros(count) if answer.multipliers is None else answer.multipliers[:count]
+    of_bounds = np.zeros(level.symbol.size) if answer.bound_multipliers is None else answer.bound_multipliers
+    _, u, v, w = level.parts(np.append(0.0, of_rows))
+    u = join([u, -of_bounds[level.bounded[0]], of_bounds[level.bounded[1]]])
+    return {level.u: np.maximum(u, 0.0), level.v: v, level.w: -w}

@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.followers.active_set import Iterate
+from bilevel_dsl.followers.active_set import ActiveSetNewton
 from bilevel_dsl.followers.polish import least_change
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.followers.solver import FollowerSolver
@@ -82,14 +82,16 @@ class _Alone:
     def __init__(self, solver: FollowerSolver, x: Symbol) -> None:
         self._solver, self._x = solver, x
         self._newton = solver.newton
-        self._last: Iterate | None = None
+        self._last: Any = None
         self._last_x, self._reach = np.zeros(x.size), np.inf
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
         x = point[self._x]
         distance = float(np.linalg.norm(x - self._last_x) / (np.linalg.norm(np.abs(x) + np.abs(self._last_x)) or 1.0))
         exact = None
-        if self._last is not None and distance <= self._reach:
+        if self._solver.on_working_sets:
+            exact = self._newton.solve(self._last or self._newton.start(point), point, deadline)
+        elif self._last is not None and distance <= self._reach:
             exact = self._newton.solve(self._last, point, deadline)
             self._reach = distance / 2 if exact is None else max(self._reach, 2 * distance)
         else:
@@ -101,7 +103,7 @@ class _Alone:
             start = self._newton.start(point | rough)
             exact = self._newton.solve(start, point, deadline)
             if exact is None:
-                self._last, self._last_x = start, x
+                self._last, self._last_x = None if self._solver.on_working_sets else start, x
                 return rough
         self._last, self._last_x = exact, x
         return self._newton.response(exact, point)
@@ -117,6 +119,8 @@ class _Alone:
         jacobian, rows = np.zeros((own.shape[0], self._x.size)), np.flatnonzero(np.diff(own.indptr))
         if self._last is None or not len(rows) or self._x not in self._solver.program.parameters:
             return jacobian
+        if not isinstance(self._newton, ActiveSetNewton):
+            return None
         found = self._newton.jacobian(self._last, point, own[rows], self._x)
         if found is None:
             return None

@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.conic import conic_form
-from bilevel_dsl.followers.active_set import ActiveSetNewton, Iterate
-from bilevel_dsl.followers.conditions import Conditions
+from bilevel_dsl.followers.active_set import ActiveSetNewton
+from bilevel_dsl.followers.conditions import Conditions, multipliers
+from bilevel_dsl.followers.newton import Newton, on_working_sets
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Point, join
+from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.workspace import Workspace
 
@@ -68,6 +70,7 @@ class FollowerSolver:
         self._integer = "integer" in self.program.features
         self._is_smooth = self._proof.convex and "nonlinear" in self.program.features and not self.level.cones
         self._is_semidefinite, self._cones_fail = "semidefinite" in self.program.features, False
+        self._may_work_on_sets = self._proof.convex and not (self.is_linear or workspace.form.uses_multipliers)
         self._known: dict[bytes, Response] = {}
         self._tried: set[bytes] = set()
         self.is_hard = False  # Whether the last global solve ran out of time.
@@ -94,8 +97,13 @@ class FollowerSolver:
         return defect(opened(self.program), self._boxes, epsilon) if self.is_linear else None
 
     @cached_property
-    def newton(self) -> ActiveSetNewton:
-        return ActiveSetNewton(self.level, self.program)
+    def on_working_sets(self) -> Newton | None:
+        """Newton's method for a large follower, which finds the exact response from any start."""
+        return on_working_sets(self.level, self.program) if self._may_work_on_sets else None
+
+    @cached_property
+    def newton(self) -> Newton:
+        return self.on_working_sets or ActiveSetNewton(self.level, self.program)
 
     @cached_property
     def _local(self) -> Solver:
@@ -120,7 +128,7 @@ class FollowerSolver:
         return response
 
     def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
-        if self._is_smooth and (response := self._by_newton(point, deadline)):
+        if (self._is_smooth or self.on_working_sets) and (response := self._by_newton(point, deadline)):
             return response
         if not self._cones_fail and self._exact:
             low, high = self._exact.program.row_bounds
@@ -148,12 +156,11 @@ class FollowerSolver:
             return None
         return self._doubted(point, Response(Outcome.SOLVED, own, value, proved=True))
 
-    def _is_on_a_tail(self, at: Iterate, point: Point) -> bool:
+    def _is_on_a_tail(self, at: Any, point: Point) -> bool:
         """Far out on exp(y), slope and curvature both vanish, though no optimum is attained."""
         if np.isfinite(self.level.degrees).all():
             return False
-        hessian = self.program.derivatives.hessian_at(at.y, self.program.parameter_vector(point), 1.0, at.multipliers)
-        return bool((hessian.diagonal()[self.level.curved & (at.side == 0)] < KKT_ERROR).any())
+        return bool((self.newton.curvatures(at, point)[self.level.curved] < KKT_ERROR).any())
 
     def _doubted(self, point: Point, response: Response) -> Response:
         """The response without its proof, if the solver cannot have seen all that matters."""
@@ -221,14 +228,8 @@ class FollowerSolver:
             return Response(answer.outcome, proved=proved and answer.outcome != Outcome.STOPPED)
         level, variables = self.level, self.level.variables
         y = variables.nearest(answer.point[: level.symbol.size])
-        multipliers = np.zeros(len(self.program.row_bounds[0])) if answer.multipliers is None else answer.multipliers
-        bounds = np.zeros(len(y)) if answer.bound_multipliers is None else answer.bound_multipliers
-        _, u, v, w = level.parts(join([np.zeros(1), multipliers[: len(self.program.row_bounds[0])]]))
-        own = {
-            level.u: np.maximum(join([u, -bounds[level.bounded[0]], bounds[level.bounded[1]]]), 0.0),
-            level.v: v,
-            level.w: -w,
-        }
+        own = multipliers(level, answer)
+        u, v = own[level.u][: level.inequalities.size], own[level.v]
         own[level.symbol] = level.tighten({**point, level.symbol: y})
         (value,), inequalities, equalities, _ = level.parts(level.tape(point | own))
         if not np.isfinite(value):

@@ -13,7 +13,11 @@ import scipy.sparse as sp
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.derivatives import Derivatives
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Point, Symbol, join, stack
+from bilevel_dsl.ir.sweeps import Sweeps, is_heavy
 from bilevel_dsl.ir.tape import Layer, Rewrite, Tape, split
+
+# With more nonlinear rows than this, CasADi's Jacobian is the cheaper one.
+_FEW_SWEEPS = 5
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Blocks:
         object.__setattr__(self, "pairs", tuple(block for block in self.pairs if block.left.size))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "derivatives"}
+        return {name: value for name, value in vars(self).items() if name not in ("derivatives", "sweeps")}
 
     @cached_property
     def symbols(self) -> list[Symbol]:
@@ -139,6 +143,32 @@ class Blocks:
     def derivatives(self) -> Derivatives:
         """CasADi functions of the objective and the rows."""
         return Derivatives(self.tape, self.symbols, list(self.parameters))
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        return Sweeps(self.tape, self.symbols, list(self.parameters))
+
+    @cached_property
+    def _is_swept(self) -> bool:
+        """Whether first derivatives are sooner had without CasADi. Each row that holds a term costs a sweep."""
+        return is_heavy(self.tape) and len(self._rows_with_terms) <= _FEW_SWEEPS
+
+    @cached_property
+    def _rows_with_terms(self) -> Array:
+        return np.flatnonzero(np.diff(self.tape.outputs[1:, self.tape.first_term :].indptr))
+
+    def gradient_at(self, w: Array, p: Array) -> Array:
+        """Of the objective."""
+        return self.sweeps.gradient(w, p) if self._is_swept else self.derivatives.gradient_at(w, p)
+
+    def jacobian_at(self, w: Array, p: Array) -> sp.sparray:
+        """Of the rows."""
+        if not self._is_swept:
+            return self.derivatives.jacobian_at(w, p)
+        sweeps, rows = self.sweeps, self._rows_with_terms
+        pulled = [sweeps.forms.pull(sweeps.at(sweeps.forms @ w, p, 1 + row).slope) for row in rows]
+        places = sp.eye_array(sweeps.linear.shape[0] - 1, format="csc")[:, rows]
+        return sweeps.linear[1:] + places @ sp.csr_array(np.reshape(pulled, (len(rows), self.size)))
 
     @cached_property
     def features(self) -> frozenset[str]:
@@ -194,6 +224,10 @@ class Blocks:
     def parameter_vector(self, point: Point) -> Array:
         """The parameters as a flat vector; those that the point lacks keep their current values."""
         return join(point.get(symbol, value) for symbol, value in self.parameters.items())
+
+    def unpack_parameters(self, vector: Array) -> Point:
+        ends = np.cumsum([symbol.size for symbol in self.parameters], dtype=int)
+        return dict(zip(self.parameters, np.split(vector, ends), strict=False))
 
     def substitute(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Self:
         """The program without the replaced variables and parameters."""

@@ -5,7 +5,7 @@ that costs no more when a program has both a dense row (the duality gap) and a d
 """
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -14,40 +14,11 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Array, Symbol, join
 from bilevel_dsl.ir.operations import OPERATIONS
+from bilevel_dsl.ir.partials import Evaluator, partials
 from bilevel_dsl.ir.tape import Tape
 
 # A Hessian that takes more products than this is worth BLAS, if its arguments fill this share of their columns.
 _DENSE_WORK, _DENSITY = 1e5, 0.2
-
-
-class Evaluator:
-    """Calls a CasADi function on NumPy arrays without converting them; each result is an output's nonzeros."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
-        self._buffer, self._run = function.buffer()
-        for index, array in enumerate(self._inputs):
-            self._buffer.set_arg(index, array.data)
-        for index, array in enumerate(self._outputs):
-            self._buffer.set_res(index, array.data)
-
-    def __call__(self, *arguments: Any) -> list[Array]:
-        for array, value in zip(self._inputs, arguments, strict=True):
-            array[:] = value
-        self._run()
-        return [array.copy() for array in self._outputs]
-
-    @cached_property
-    def pattern(self) -> sp.csc_array:
-        """The sparsity of the last output."""
-        layout = self.function.sparsity_out(self.function.n_out() - 1)
-        entries = np.ones(layout.nnz()), np.array(layout.row(), dtype=int), np.array(layout.colind(), dtype=int)
-        return sp.csc_array(entries, shape=layout.shape)
-
-    def matrix(self, nonzeros: Array) -> sp.csc_array:
-        return sp.csc_array((nonzeros, self.pattern.indices.copy(), self.pattern.indptr.copy()), self.pattern.shape)
 
 
 class Curvature:
@@ -199,9 +170,9 @@ class Derivatives:
         terms, layers = ca.MX(0, self.w.numel()), []
         for layer, arguments in zip(self._tape.layers, self._arguments, strict=True):
             inner = [self._jacobian(rows, terms) for rows in layer.arguments]
-            function, pairs = _partials(layer.operation, layer.exponent, len(arguments))
-            partials = [row.T for row in function.map(layer.stop - layer.start).call([a.T for a in arguments])]
-            first, second = partials[: len(arguments)], partials[len(arguments) :]
+            function, pairs = partials(layer.operation, layer.exponent, len(arguments))
+            values = [row.T for row in function.map(layer.stop - layer.start).call([a.T for a in arguments])]
+            first, second = values[: len(arguments)], values[len(arguments) :]
             own = ca.MX(layer.stop - layer.start, self.w.numel())
             for slope, part in zip(first, inner, strict=True):
                 if part.nnz():
@@ -215,17 +186,6 @@ class Derivatives:
         direct = ca.MX(_constant(rows[:, :first] @ self._leaves[:, 1 : 1 + self.w.numel()]))
         through = rows[:, first:]
         return direct + ca.mtimes(_constant(through), terms) if through.nnz and terms.nnz() else direct
-
-
-@cache
-def _partials(operation: str, exponent: float, arity: int) -> tuple[Any, list[tuple[int, int]]]:
-    """A scalar function giving the first partials and then the second ones that are not identically zero."""
-    arguments = [ca.SX.sym("a") for _ in range(arity)]
-    value = OPERATIONS[operation].evaluate(ca, arguments, exponent)
-    first = [ca.gradient(value, argument) for argument in arguments]
-    second = {(i, j): ca.gradient(first[i], arguments[j]) for i in range(arity) for j in range(i, arity)}
-    second = {pair: entry for pair, entry in second.items() if not entry.is_zero()}
-    return ca.Function("partials", arguments, [*first, *second.values()]), list(second)
 
 
 def _constant(matrix: Any) -> Any:

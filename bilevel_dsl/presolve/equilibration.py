@@ -30,6 +30,8 @@ _PRIOR = 1e-9
 _FACTORISED = 600
 # With this many terms a few outliers cannot move the fit, and two rounds do.
 _MANY_TERMS = 50_000
+# Beyond this many terms, each sum and each column is fitted by about so many of its own.
+_SAMPLED_TERMS, _SAMPLE = 200_000, 16
 # Solvers leave zeros below this, both as it stands and as a share of the other entries.
 _DUST = 1e-6
 
@@ -66,6 +68,8 @@ def equilibrate(sums: Sums, groups: Array, reach: Array, is_equality: Array) -> 
     """
     leaves = sums.tape.first_term
     row, column, logarithm, trust = _terms(sums, groups, reach, _has_dust(sums, is_equality))
+    if len(row) > _SAMPLED_TERMS:
+        row, column, logarithm, trust = _sampled(row, column, logarithm, trust)
     count = leaves + sums.matrix.shape[0] + leaves  # The unknowns: the leaves, the sums, and the bounds' rows.
     own_sum = sp.csr_array((np.ones(len(row)), (np.arange(len(row)), leaves + row)), shape=(len(row), count))
     columns = _column_logarithms(sums, count)
@@ -77,6 +81,14 @@ def equilibrate(sums: Sums, groups: Array, reach: Array, is_equality: Array) -> 
         solution = _least_squares(equations, -logarithm, weights, solution)
         misfit = equations @ solution + logarithm
     return 2.0 ** np.clip(solution[:leaves], -200, 200)
+
+
+def _sampled(row: Array, column: Array, logarithm: Array, trust: Array) -> tuple[Array, Array, Array, Array]:
+    """Some of a data matrix's terms, weighted to stand for all. Short sums and rare columns keep all of theirs."""
+    chances = np.minimum(_SAMPLE / np.minimum(np.bincount(row)[row], np.bincount(column)[column]), 1.0)
+    is_kept = (np.random.default_rng(0).random(len(row)) < chances) | (column == 0)
+    weights = trust / np.where(column == 0, 1.0, chances)
+    return row[is_kept], column[is_kept], logarithm[is_kept], weights[is_kept]
 
 
 def _has_dust(sums: Sums, is_equality: Array) -> Array:

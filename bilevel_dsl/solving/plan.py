@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.methods.contract import Method
 from bilevel_dsl.methods.points.corners import CLIMB
-from bilevel_dsl.methods.points.descent.method import DESCENT, FEW_VARIABLES, MIXED_DESCENT
+from bilevel_dsl.methods.points.descent.method import DESCENT, MIXED_DESCENT
+from bilevel_dsl.methods.points.descent.reduced import FEW_VARIABLES
 from bilevel_dsl.methods.points.direct_search.method import DIRECT_SEARCH, SEARCH_OF_INTEGERS
 from bilevel_dsl.methods.points.first_points import FIRST_POINTS
 from bilevel_dsl.methods.points.relaxation import DIRECT, RELAXATION

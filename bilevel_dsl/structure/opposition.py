@@ -3,9 +3,9 @@
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.calculus import gradient
-from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, join
 from bilevel_dsl.ir.like_terms import proportion
+from bilevel_dsl.ir.sweeps import Sweeps
 from bilevel_dsl.ir.tape import Tape
 
 # Slopes that differ by this share at some point are not in proportion, whatever rounding has done.
@@ -30,6 +30,11 @@ def _is_refuted(form: StandardForm, level: Level) -> bool:
     """One point can show that the two are not opposed, and spares multiplying them out."""
     random = np.random.default_rng(0)
     point = {other.symbol: random.uniform(0.5, 1.5, other.symbol.size) for other in form.levels}
-    ours, theirs = (Tape(gradient(own.objective, level.symbol))(point) for own in (form.leader, level))
+    ours, theirs = (_slope(own.objective, level.symbol, point) for own in (form.leader, level))
     weight = (ours @ theirs) / (theirs @ theirs or 1.0)
     return bool(np.abs(ours - weight * theirs).max() > _DIFFERENT * np.abs(ours).max())
+
+
+def _slope(objective: Expression, symbol: Symbol, point: Point) -> Array:
+    others = [own for own in point if own is not symbol]
+    return Sweeps(Tape(objective), [symbol], others).gradient(point[symbol], join(point[own] for own in others))

@@ -12,7 +12,6 @@ from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm, plain_level
 from bilevel_dsl.ir.expression import Array, Expression, stack
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.reformulations.mpec import stationarity
 from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.blocks import follower_blocks
 from bilevel_dsl.structure.corners import Corners
@@ -271,9 +270,17 @@ class Structure:
         for level, proof in zip(self.form.followers, self.analysis.proofs, strict=True):
             if not proof.convex:
                 return f"{level.title} is not proved convex"
-            if Tape(stationarity(level).expression).total_degrees().max() > 1:
+            if _has_nonlinear_gradient(level):
                 return level.term_above(2) or f"{level.title}'s gradient is not linear"
         return None
+
+
+def _has_nonlinear_gradient(level: Level) -> bool:
+    """Judged by its terms, since the gradient of a data matrix is dense when it is written out."""
+    tape = level.tape
+    terms = tape.outputs[:1].indices
+    is_own = tape.column_degrees(tape.mask([level.symbol]))[terms] > 0
+    return bool((tape.column_degrees(tape.mask(tape.symbols))[terms[is_own]] > 2).any())
 
 
 def _kind(level: Level, proof: Proof) -> Kind:

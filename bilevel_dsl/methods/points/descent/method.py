@@ -7,6 +7,7 @@ import numpy as np
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.points.descent.reduced import FEW_VARIABLES
 from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
 from bilevel_dsl.methods.starts import nearest_feasible
 from bilevel_dsl.methods.streaming import Emit, streamed
@@ -17,8 +18,8 @@ from bilevel_dsl.verification.claims import Incumbent
 _LINE_SCANS = ((7, 1), (19, 3))
 # More variables are first scanned all together, at these shares of their ranges, by decades or evenly.
 _DIAGONAL = ((0.3, True), (0.55, True), (0.8, True), (0.7, False))
-# Up to this many variables, the box is scanned at so many points for each, and Nelder and Mead's method is tried.
-FEW_VARIABLES, _POINTS_EACH = 4, 8
+# With few variables, the box is scanned at so many points for each.
+_POINTS_EACH = 8
 # The method ends after so many starts in a row that gain less than this share of the value.
 _FRUITLESS_STARTS, _GAIN = 3, 1e-5
 # With more variables, a new start lies at about this distance from the best point, in each coordinate.

@@ -14,6 +14,9 @@ from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape
 
+FEW_VARIABLES = 4
+"""Up to this many variables, the box is scanned, and Nelder and Mead's method serves better than Gauss and Newton's."""
+
 # Up to so many functions of the responses get an adjoint solve each.
 _FEW_ROWS = 5
 # The Jacobian of the residuals is dense, so it may have no more entries than this.
@@ -50,7 +53,8 @@ class ReducedProblem:
         equalities = leader.equalities[: leader.equalities.size - leader.defining_equalities]
         self.inequality_count, self.equality_count = inequalities.size, equalities.size
         unknowns = tuple(map(Variables.of, [*(level.symbol for level in form.levels), *form.multipliers]))
-        residuals = stack([]) if inequalities.size + equalities.size else _residuals(form)
+        is_fitted = leader.visible > FEW_VARIABLES and not inequalities.size + equalities.size
+        residuals = _residuals(form) if is_fitted else stack([])
         self.residual_count = residuals.size if residuals.size * leader.visible <= _DENSE_JACOBIAN else 0
         """If the objective is a sum of squares and a constant, the number of those. It is zero under constraints."""
         functions = stack([leader.objective, inequalities, equalities, residuals[: self.residual_count]])
@@ -96,11 +100,11 @@ class ReducedProblem:
     def _partials(self, point: Point) -> sp.csr_array:
         """The functions' derivatives, with those by the leader's helpers passed on to the atoms' arguments."""
         program, leader = self._program, self._leader
-        rows, entries = program.derivatives.jacobian(program.pack(point), program.parameter_vector(point))
-        jacobian = sp.csr_array(program.derivatives.jacobian.matrix(np.nan_to_num(entries, posinf=0.0, neginf=0.0)))
+        jacobian = sp.csr_array(program.jacobian_at(program.pack(point), program.parameter_vector(point)))
+        jacobian.data = np.nan_to_num(jacobian.data, posinf=0.0, neginf=0.0)
         if not leader.helpers:
             return jacobian
-        slopes, start = [], self._count
+        slopes, start, rows = [], self._count, program.tape(point)[1:]
         for helper in leader.helpers:
             slopes.append(helper.jacobian(rows[start : start + helper.tight.size]) * (not helper.is_inner))
             start += helper.tight.size
@@ -116,6 +120,8 @@ def _residuals(form: StandardForm) -> Expression:
     """Those whose squares add up to the leader's objective but for a constant, if there are such."""
     tape, parts = Tape(form.fixed.leader.objective), []
     weights = tape.outputs.toarray()[0]
+    if any(layer.exponent != 2 and weights[layer.columns].any() for layer in tape.layers):
+        return stack([])
     columns = tape.rebuild({})
     for layer in tape.layers:
         own = weights[layer.columns]

@@ -1,0 +1,39 @@
+"""What each kind of Newton's method for one convex follower offers, and which suits a large one."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.followers.working_sets.kinks import KinkedNewton, Kinks
+from bilevel_dsl.followers.working_sets.vertices import VertexNewton
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.ir.program import Program
+
+# Working sets pay once forming the whole Hessian takes so many products.
+_DENSE_WORK = 5e5
+# Vertices pay if there are this many times more variables than forms.
+_FEW_FORMS = 8
+
+
+class Newton(Protocol):
+    """Each has its own kind of state, which `start` makes from a rough response."""
+
+    def start(self, point: Point) -> Any: ...
+    def solve(self, state: Any, point: Point, deadline: Deadline, /) -> Any | None: ...
+    def response(self, state: Any, point: Point, /) -> Point: ...
+    def pull_back(self, state: Any, point: Point, weights: Point, /) -> Point: ...
+    def curvatures(self, state: Any, point: Point, /) -> Array: ...
+
+
+def on_working_sets(level: Level, program: Program) -> Newton | None:
+    """`program` is the level on its own."""
+    lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
+    if sum(own @ own for own in lengths) < _DENSE_WORK:
+        return None
+    if kinks := Kinks.of(level):
+        return KinkedNewton(level, program, kinks)
+    if VertexNewton.suits(level) and _FEW_FORMS * program.sweeps.forms.shape[0] < program.size:
+        return VertexNewton(level, program)
+    return None

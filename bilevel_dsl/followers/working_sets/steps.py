@@ -1,0 +1,64 @@
+"""One Newton step on a working set, by a dense Cholesky factor."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from bilevel_dsl.ir.expression import Array, Box
+
+ACCURACY = 1e-10
+"""The optimality conditions hold when their residual is this share of the gradient."""
+
+# This share of the largest curvature is added to each, so that a flat direction runs to its first bound.
+_REGULARISATION = 1e-11
+# A step is halved at most so often. It may lose this share of the value, which is rounding.
+_HALVINGS, _ROUNDING = 30, 1e-14
+# A step must gain this share of what its slope promises.
+_SUFFICIENT = 1e-4
+
+Solve = Callable[[Array], Array]
+
+
+def factorised(hessian: Array) -> Solve:
+    """Raises LinAlgError if that cannot be done."""
+    shift = _REGULARISATION * (hessian.diagonal().max(initial=0.0) or 1.0)
+    factor = la.cho_factor(hessian + shift * np.eye(len(hessian)), check_finite=False)
+    return lambda right: la.cho_solve(factor, right, check_finite=False)
+
+
+def bounded_step(solve: Solve, slope: Array, room: Box, sums: Array | None = None) -> Array:
+    """Heads for the model's minimum, and holds each entry from where it meets its bound. `sums @ step` stays zero.
+
+    A held entry changes the inverse Hessian by a matrix of rank one, so one factor serves throughout.
+    """
+    size, step = len(slope), np.zeros(len(slope))
+    count = 0 if sums is None else len(sums)
+    taken, is_held = np.zeros((size + count, size)), np.zeros(size, dtype=bool)
+    if sums is not None:
+        inverse = solve(sums.T)
+        taken[:count] = la.solve_triangular(la.cholesky(sums @ inverse, lower=True), inverse.T, lower=True)
+    target = (taken[:count] @ slope) @ taken[:count] - solve(slope)
+    for held in range(count, size):
+        way = np.where(is_held, 0.0, target - step)
+        with np.errstate(all="ignore"):
+            shares = np.where(way != 0, (np.where(way > 0, room[1], room[0]) - step) / way, np.inf)
+        first = int(shares.argmin())
+        if shares[first] >= 1:
+            return step + way
+        step += max(shares[first], 0.0) * way
+        step[first], is_held[first] = room[int(way[first] > 0)][first], True
+        column = solve(np.eye(1, size, first)[0]) - taken[:held, first] @ taken[:held]
+        if not column[first] > 0:
+            break
+        target += column * ((step[first] - target[first]) / column[first])
+        taken[held] = column / np.sqrt(column[first])
+    return step
+
+
+def length(value_at: Callable[[float], float], value: float, promise: float) -> float:
+    """Of a step whose slope promises so much. Zero if none will do."""
+    for share in 0.5 ** np.arange(_HALVINGS):
+        if value_at(share) <= value + _SUFFICIENT * share * promise + _ROUNDING * (1 + abs(value)):
+            return float(share)
+    return 0.0

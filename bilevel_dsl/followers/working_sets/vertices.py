@@ -1,0 +1,142 @@
+"""For a follower with fixed linear rows, whose cost sees its many variables through few linear forms.
+
+That is traffic by origin, or any multicommodity flow with congestion. Each block's response is a mixture of vertices of
+its own polytope. Newton's method sets the shares, and one LP at the gradient finds a better vertex for each block
+(simplicial decomposition; von Hohenbalken, 1977). When it finds none, its multipliers are the follower's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.followers.conditions import multipliers
+from bilevel_dsl.followers.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
+from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, Point, join, stack
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.sweeps import Swept
+from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.structure.blocks import components
+
+# The most rounds, and the most vertices in a mixture, whose Hessian is dense.
+_ROUNDS, _LARGEST = 600, 4000
+# A smaller share is dropped, since even in a step of rounding it would count as a use of its vertex.
+_SMALLEST = 1e-14
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`vertices` has a row for each, and `forms` its A y. `priced` is the last LP's solution."""
+
+    vertices: sp.csr_array
+    forms: Array
+    block: Array
+    shares: Array
+    priced: Solution | None = None
+
+    def only(self, is_kept: Array) -> Mixture:
+        return Mixture(self.vertices[is_kept], self.forms[is_kept], self.block[is_kept], self.shares[is_kept])
+
+
+class VertexNewton:
+    """`program` is the level on its own."""
+
+    def __init__(self, level: Level, program: Program) -> None:
+        self._level, self._program, self._sweeps = level, program, program.sweeps
+        self._cost = self._sweeps.linear[:1].toarray()[0]
+        self._block = np.unique(components(abs(self._sweeps.linear[1:])).of_variable, return_inverse=True)[1]
+        self._members = sp.csr_array((np.ones(program.size), (self._block, np.arange(program.size))))
+        flat = replace(program, objective=level.symbol.expression.dot(self._cost), parameters={})
+        self._pricing = Solver(flat, "highs")
+        self._last: Mixture | None = None
+
+    @staticmethod
+    def suits(level: Level) -> bool:
+        rows = Tape(stack([level.inequalities, level.equalities]))
+        return not level.cones and not rows.layers and rows.symbols.keys() == {level.symbol}
+
+    def start(self, point: Point) -> Mixture | None:
+        return self._last
+
+    def solve(self, mixture: Mixture | None, point: Point, deadline: Deadline) -> Mixture | None:
+        p, forms = self._program.parameter_vector(point), self._sweeps.forms
+        s = forms @ point[self._level.symbol] if mixture is None else mixture.shares @ mixture.forms
+        for _ in range(_ROUNDS):
+            swept = self._sweeps.at(s, p)
+            gradient = self._cost + forms.pull(swept.slope)
+            priced = self._pricing.solve(cost=gradient, tolerance=ACCURACY, **deadline.settings)
+            if priced.outcome != Outcome.SOLVED or priced.point is None:
+                return None
+            least = self._members @ (gradient * priced.point)
+            allowed = ACCURACY * max(1.0, np.abs(gradient).max())
+            known = np.full(len(least), np.inf)
+            if mixture is not None:
+                costs = mixture.vertices @ gradient
+                if (costs - least[mixture.block]).max() <= allowed * np.abs(priced.point).max(initial=1.0):
+                    self._last = replace(mixture, priced=priced)
+                    return self._last
+                np.minimum.at(known, mixture.block, costs)
+            grown = self._with(mixture, priced.point, np.flatnonzero(least < known - allowed))
+            try:
+                mixture = self._step(grown, swept, p) if mixture else grown
+            except np.linalg.LinAlgError:
+                return None
+            if mixture is None or len(mixture.shares) > _LARGEST:
+                return None
+            s = mixture.shares @ mixture.forms
+        return None
+
+    def _with(self, mixture: Mixture | None, y: Array, blocks: Array) -> Mixture:
+        vertices = sp.csr_array(self._members[blocks].multiply(y))
+        vertices.eliminate_zeros()
+        forms = self._sweeps.forms.of_rows(vertices)
+        if mixture is None:
+            return Mixture(vertices, forms, blocks, np.ones(len(blocks)))
+        shares = np.pad(mixture.shares, (0, len(blocks)))
+        together = sp.vstack([mixture.vertices, vertices], format="csr"), np.vstack([mixture.forms, forms])
+        return Mixture(*together, join([mixture.block, blocks]), shares)
+
+    def _model(self, mixture: Mixture, swept: Swept) -> tuple[Array, Array, Solve]:
+        """Each vertex's forms less its block's mean, which is what a change of shares feels; the blocks; a factor."""
+        sums = 1.0 * (mixture.block == np.arange(self._members.shape[0])[:, None])
+        moves = mixture.forms - ((sums * mixture.shares) @ mixture.forms)[mixture.block]
+        hessian = moves @ (swept.curvature @ moves.T)
+        return moves, sums, factorised(hessian + hessian.diagonal().mean() * sums.T @ sums)
+
+    def _step(self, mixture: Mixture, swept: Swept, p: Array) -> Mixture | None:
+        moves, sums, solve = self._model(mixture, swept)
+        costs, shares = mixture.vertices @ self._cost, mixture.shares
+        paid, costs = shares @ costs, costs - (sums @ (shares * costs))[mixture.block]
+        slope = costs + moves @ swept.slope
+        step = bounded_step(solve, slope, (-shares, np.full(len(shares), np.inf)), sums)
+        s, move = shares @ mixture.forms, step @ moves
+
+        def value_at(share: float) -> float:
+            return self._sweeps.at(s + share * move, p).value + paid + share * (costs @ step)
+
+        if not (share := length(value_at, swept.value + paid, slope @ step)):
+            return None
+        shares = shares + share * step
+        return replace(mixture, shares=shares / (sums @ shares)[mixture.block]).only(shares > _SMALLEST)
+
+    def response(self, mixture: Mixture, point: Point) -> Point:
+        assert mixture.priced is not None
+        return {self._level.symbol: mixture.shares @ mixture.vertices} | multipliers(self._level, mixture.priced)
+
+    def pull_back(self, mixture: Mixture, point: Point, weights: Point) -> Point:
+        """The gradient in the parameters of `weights` times the response."""
+        swept = self._sweeps.at(mixture.shares @ mixture.forms, self._program.parameter_vector(point))
+        moves, sums, solve = self._model(mixture, swept)
+        wanted, free = mixture.vertices @ weights[self._level.symbol], np.full(len(moves), np.inf)
+        wanted -= (sums @ (mixture.shares * wanted))[mixture.block]
+        return self._program.unpack_parameters(swept.mixed(bounded_step(solve, wanted, (-free, free), sums) @ moves))
+
+    def curvatures(self, mixture: Mixture, point: Point) -> Array:
+        """A mixture of vertices is never far out on a tail."""
+        return np.full(self._program.size, np.inf)
