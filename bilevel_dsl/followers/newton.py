@@ -13,8 +13,8 @@ from bilevel_dsl.ir.program import Program
 
 # Working sets pay once forming the whole Hessian takes so many products.
 _DENSE_WORK = 5e5
-# Vertices pay if there are this many times more variables than forms.
-_FEW_FORMS = 8
+# Vertices pay from so many variables on, if those are this many times more than the forms.
+_MANY_VARIABLES, _FEW_FORMS = 5000, 8
 
 
 class Newton(Protocol):
@@ -30,10 +30,7 @@ class Newton(Protocol):
 def on_working_sets(level: Level, program: Program) -> Newton | None:
     """`program` is the level on its own."""
     lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
-    if sum(own @ own for own in lengths) < _DENSE_WORK:
-        return None
-    if kinks := Kinks.of(level):
+    if sum(own @ own for own in lengths) > _DENSE_WORK and (kinks := Kinks.of(level)):
         return KinkedNewton(level, program, kinks)
-    if VertexNewton.suits(level) and _FEW_FORMS * program.sweeps.forms.shape[0] < program.size:
-        return VertexNewton(level, program)
-    return None
+    has_few_forms = program.size > max(_MANY_VARIABLES, _FEW_FORMS * sum(np.count_nonzero(own) for own in lengths))
+    return VertexNewton(level, program) if has_few_forms and VertexNewton.suits(level) else None

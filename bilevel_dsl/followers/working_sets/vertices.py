@@ -18,14 +18,17 @@ from bilevel_dsl.followers.working_sets.steps import ACCURACY, Solve, bounded_st
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join, stack
+from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.sweeps import Swept
-from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.ir.tape import Tape, keep_entries
 from bilevel_dsl.structure.blocks import components
 
 # The most rounds, and the most vertices in a mixture, whose Hessian is dense.
 _ROUNDS, _LARGEST = 600, 4000
+# A block's mixture may cost this much more than its best vertex, in units of the gradient. It bounds the KKT error.
+_GAP = 3e-9
 # A smaller share is dropped, since even in a step of rounding it would count as a use of its vertex.
 _SMALLEST = 1e-14
 
@@ -44,14 +47,38 @@ class Mixture:
         return Mixture(self.vertices[is_kept], self.forms[is_kept], self.block[is_kept], self.shares[is_kept])
 
 
+def _definitions(level: Level, program: Program) -> tuple[Array, sp.csr_array, Array, sp.csr_array]:
+    """A total over the blocks, such as a link's volume, would join them, unless each block brings its share of it.
+
+    Returns which variables are such; y as `extension @ y + origin`, which reads only the others; and the other rows.
+    """
+    rows, constants = program.sweeps.linear[1:], join([level.inequalities.constant, level.equalities.constant])
+    columns = sp.csc_array(rows)
+    totals = np.flatnonzero((np.diff(columns.indptr) == 1) & level.curved)
+    row, slope = columns.indices[columns.indptr[totals]], columns.data[columns.indptr[totals]]
+    others = sp.csr_array(rows[row].multiply(-1 / slope[:, None]))
+    others = keep_entries(others, ~np.isin(others.indices, totals))
+    offsets, (lower, upper) = -constants[row] / slope, program.bounds
+    low, high = (side + offsets for side in row_ranges(others, program.bounds))
+    is_total = (row >= level.inequalities.size) & (np.bincount(row)[row] == 1) & (np.diff(others.indptr) > 0)
+    is_total &= (low >= lower[totals]) & (high <= upper[totals])
+    is_defined = np.isin(np.arange(program.size), totals[is_total])
+    places = sp.eye_array(program.size, format="csc")[:, totals[is_total]]
+    extension = sp.csr_array(sp.diags_array(1.0 * ~is_defined) + places @ others[is_total])
+    kept = np.setdiff1d(np.arange(len(constants)), row[is_total])
+    return is_defined, extension, places @ offsets[is_total], rows[kept]
+
+
 class VertexNewton:
     """`program` is the level on its own."""
 
     def __init__(self, level: Level, program: Program) -> None:
         self._level, self._program, self._sweeps = level, program, program.sweeps
         self._cost = self._sweeps.linear[:1].toarray()[0]
-        self._block = np.unique(components(abs(self._sweeps.linear[1:])).of_variable, return_inverse=True)[1]
-        self._members = sp.csr_array((np.ones(program.size), (self._block, np.arange(program.size))))
+        is_defined, self._extension, self._origin, rows = _definitions(level, program)
+        own = np.flatnonzero(~is_defined)
+        block = np.unique(components(abs(rows[:, own])).of_variable, return_inverse=True)[1]
+        self._members = sp.csr_array((np.ones(len(own)), (block, own)), (block.max() + 1, program.size))
         flat = replace(program, objective=level.symbol.expression.dot(self._cost), parameters={})
         self._pricing = Solver(flat, "highs")
         self._last: Mixture | None = None
@@ -73,16 +100,17 @@ class VertexNewton:
             priced = self._pricing.solve(cost=gradient, tolerance=ACCURACY, **deadline.settings)
             if priced.outcome != Outcome.SOLVED or priced.point is None:
                 return None
-            least = self._members @ (gradient * priced.point)
-            allowed = ACCURACY * max(1.0, np.abs(gradient).max())
+            least = self._members @ ((gradient @ self._extension) * priced.point)
+            least[0] += gradient @ self._origin
+            allowed = _GAP * max(1.0, np.abs(gradient).max())
             known = np.full(len(least), np.inf)
             if mixture is not None:
                 costs = mixture.vertices @ gradient
-                if (costs - least[mixture.block]).max() <= allowed * np.abs(priced.point).max(initial=1.0):
+                if np.bincount(mixture.block, mixture.shares * (costs - least[mixture.block])).max() <= allowed:
                     self._last = replace(mixture, priced=priced)
                     return self._last
                 np.minimum.at(known, mixture.block, costs)
-            grown = self._with(mixture, priced.point, np.flatnonzero(least < known - allowed))
+            grown = self._with(mixture, priced.point, np.flatnonzero(least < known - allowed / 2))
             try:
                 mixture = self._step(grown, swept, p) if mixture else grown
             except np.linalg.LinAlgError:
@@ -93,7 +121,9 @@ class VertexNewton:
         return None
 
     def _with(self, mixture: Mixture | None, y: Array, blocks: Array) -> Mixture:
-        vertices = sp.csr_array(self._members[blocks].multiply(y))
+        vertices = sp.csr_array(self._members[blocks].multiply(y)) @ self._extension.T
+        is_first = sp.csr_array(1.0 * (blocks[:, None] == 0))  # The first block brings the constants.
+        vertices = sp.csr_array(vertices + is_first @ sp.csr_array(self._origin[None]))
         vertices.eliminate_zeros()
         forms = self._sweeps.forms.of_rows(vertices)
         if mixture is None:

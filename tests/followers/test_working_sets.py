@@ -1,0 +1,91 @@
+"""Newton's method on working sets gives cvxpy's response, and the slope that differences of its responses give."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from models import network
+
+import bilevel_dsl as bl
+from bilevel_dsl.followers import newton
+from bilevel_dsl.followers.responses import Followers
+from bilevel_dsl.followers.working_sets.kinks import KinkedNewton
+from bilevel_dsl.followers.working_sets.vertices import VertexNewton
+from bilevel_dsl.ir import sweeps
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
+
+RANDOM = np.random.default_rng(0)
+DATA, TARGET, LABELS = RANDOM.normal(size=(15, 40)), RANDOM.normal(size=15), np.eye(3)[RANDOM.integers(0, 3, 15)]
+KERNEL = np.exp(-((DATA[:, None] - DATA) ** 2).mean(axis=2))
+
+
+def fit(cost, shape=40, **attributes):
+    def model(x):
+        w = cp.Variable(shape, name="w", **attributes)
+        return w, cost(x, w), [], cp.sum_squares(w - 0.1)
+
+    return model
+
+
+def softmax(x, w):
+    scores = DATA @ w
+    losses = cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(LABELS, scores), axis=1)
+    return x[0] * cp.sum(losses[:7]) + x[1] * cp.sum(losses[7:]) + cp.sum_squares(w)
+
+
+def traffic(x):
+    nodes = network(np.random.default_rng(1), 6, 12)
+    flow, volume = cp.Variable((17, 4), name="flow", nonneg=True), cp.Variable(17, name="volume")
+    supply = np.eye(6)[:, :4] - np.eye(6)[:, [5]]
+    rows = [nodes @ flow == supply, volume == cp.sum(flow, axis=1) + 0.5]
+    return [flow, volume], cp.sum(volume**4) / 8 + cp.sum(volume) + x @ volume[[1, 4]], rows, cp.sum_squares(volume - 1)
+
+
+MODELS = {
+    "lasso": fit(lambda x, w: cp.sum_squares(DATA @ w - TARGET) + (x[0] + x[1]) * cp.norm1(w)),
+    "elastic net": fit(lambda x, w: cp.sum_squares(DATA @ w - TARGET) + x[0] * cp.norm1(w) + x[1] * cp.sum_squares(w)),
+    "hinges in a box": fit(
+        lambda x, w: cp.sum(cp.logistic(DATA @ w)) + x[0] * cp.sum(cp.pos(0.1 - 2 * w)) + x[1] * cp.sum_squares(w),
+        bounds=[-0.1, 0.2],
+    ),
+    "kernel machine": fit(
+        lambda x, w: cp.sum_squares(KERNEL @ w - TARGET) + x[0] * cp.sum_squares(w) - x[1] * cp.sum(w),
+        15,
+        bounds=[0, 1],
+    ),
+    "softmax": fit(softmax, (40, 3)),
+    "traffic": traffic,
+}
+
+
+def by_cvxpy(model, x):
+    _, cost, rows, wish = model(x)
+    cp.Problem(cp.Minimize(cost), rows).solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return wish.value
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", MODELS)
+def test_the_response_and_its_slope(name, monkeypatch):
+    for module, limit in (
+        (newton, "_DENSE_WORK"),
+        (newton, "_MANY_VARIABLES"),
+        (newton, "_FEW_FORMS"),
+        (sweeps, "HEAVY"),
+    ):
+        monkeypatch.setattr(module, limit, 0)
+    x = cp.Variable(2, name="x", bounds=[0.1, 2])
+    variables, cost, rows, wish = MODELS[name](x)
+    problem = bl.Problem(bl.Leader(x, cp.Minimize(wish)), bl.Follower(variables, cp.Minimize(cost), rows))
+    workspace = problem._prepared(False)[0]
+    followers, scaled, symbol = Followers(workspace, Deadline()), workspace.scaled, workspace.form.leader.symbol
+    solver, reduced = followers.solvers[0], ReducedProblem(followers)
+    assert isinstance(solver.newton, VertexNewton if name == "traffic" else KinkedNewton)
+    monkeypatch.setattr(solver, "solve", None)  # No other solver steps in.
+    for where in np.array([[1.5, 0.3], [0.4, 0.7]]):
+        found = reduced.evaluate(scaled.convert({symbol: where})[symbol], Deadline())
+        assert solver.conditions.error(found.point) < 1e-8
+        assert scaled.value(found.values[0]) == pytest.approx(by_cvxpy(MODELS[name], where), rel=1e-4)
+        slope = reduced.gradients(found.point)[0] * scaled.scales[0].objective / scaled.units[symbol]
+        rises = [by_cvxpy(MODELS[name], where + h) - by_cvxpy(MODELS[name], where - h) for h in 2e-3 * np.eye(2)]
+        assert slope == pytest.approx(np.array(rises) / 4e-3, rel=0.03, abs=3e-3)
