@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,23 @@ _LONG, _SMALL = 20, 1e-4
 class Builder:
     """`variables` are the program's own. It raises TimeoutError once `should_stop`."""
 
-    def __init__(self, model: Any, program: Program, request: Request, should_stop: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        model: Any,
+        program: Program,
+        request: Request,
+        should_stop: Callable[[], bool],
+        columns: Sequence[str] = (),
+        rows: Sequence[str] = (),
+    ) -> None:
+        """`columns` and `rows` are names, for a file."""
         self._model, self._program, self._request, self._should_stop = model, program, request, should_stop
+        described = zip(columns or repeat(""), *request.bounds, program.integer, strict=False)
         self.variables = [
-            model.addVar(vtype="I" if integer else "C", lb=_limit(lower), ub=_limit(upper))
-            for lower, upper, integer in zip(*request.bounds, program.integer, strict=True)
+            model.addVar(name, "I" if integer else "C", _limit(lower), _limit(upper))
+            for name, lower, upper, integer in described
         ]
+        self._row_names, self._numbers = rows or repeat(""), count()
         self._starts = list(zip(self.variables, request.start, strict=True))
 
     def build(self) -> None:
@@ -36,20 +48,22 @@ class Builder:
         value, *values = tape.outputs @ at_start
         low, high = request.row_bounds
         position = program.constraint_count
-        for row, lower, upper in zip(rows[:position], low, high, strict=False):
+        for row, lower, upper, name in zip(rows[:position], low, high, self._row_names, strict=False):
             if np.isfinite(lower) or np.isfinite(upper):
-                self._model.addCons(scip.ExprCons(row, lhs=_limit(lower), rhs=_limit(upper)))
+                self._model.addCons(scip.ExprCons(row, lhs=_limit(lower), rhs=_limit(upper)), name)
         for block in program.cones:
             entries = [
                 self._named(rows[position + i], values[position + i], 0.0 if signed else None)
                 for i, signed in enumerate(block.signed)
             ]
             for i in range(block.count):
-                _add_cone(self._model, block, i, entries[i * block.dimension : (i + 1) * block.dimension])
+                own = entries[i * block.dimension : (i + 1) * block.dimension]
+                self._model.addCons(_cone(block, i, own), self._name())
             position += len(entries)
         for left in range(position, position + program.pair_count):
             pair = (left, left + program.pair_count)
-            self._model.addConsSOS1([self._named(rows[i], values[i], 0.0, _limit(high[i])) for i in pair])
+            sides = [self._named(rows[i], values[i], 0.0, _limit(high[i])) for i in pair]
+            self._model.addConsSOS1(sides, name=self._name())
         self._set_objective(objective, value)
         if request.warm and np.isfinite([start for _, start in self._starts]).all():
             solution = self._model.createSol()
@@ -88,10 +102,13 @@ class Builder:
             return STABLE[layer.operation](self._parts, *arguments)
         return PLAIN[layer.operation](layer.exponent, *arguments)
 
+    def _name(self) -> str:
+        return f"aux_{next(self._numbers)}"
+
     def _named(self, row: Any, start: float, lower: float | None, upper: float | None = None) -> Any:
         """A variable equal to the row."""
-        variable = self._model.addVar(lb=lower, ub=upper)
-        self._model.addCons(row - variable == 0)
+        variable = self._model.addVar(self._name(), lb=lower, ub=upper)
+        self._model.addCons(row - variable == 0, self._name())
         self._starts.append((variable, start))
         return variable
 
@@ -109,8 +126,8 @@ class Builder:
 
     def _set_objective(self, objective: Any, start: float) -> None:
         if not (isinstance(objective, scip.Expr) and objective.degree() <= 1):
-            epigraph = self._model.addVar(lb=None)
-            self._model.addCons(objective - epigraph <= 0)
+            epigraph = self._model.addVar(self._name(), lb=None)
+            self._model.addCons(objective - epigraph <= 0, self._name())
             self._starts.append((epigraph, start))
             objective = epigraph
         self._model.setObjective(objective)
@@ -125,16 +142,14 @@ class Builder:
             yield float(sum(terms)) if all(isinstance(term, float) for term in terms) else scip.quicksum(terms)
 
 
-def _add_cone(model: Any, block: Any, index: int, entries: list[Any]) -> None:
+def _cone(block: Any, index: int, entries: list[Any]) -> Any:
     if block.kind == "soc":
-        model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in entries[1:])) <= entries[0])
-        return
+        return scip.sqrt(scip.quicksum(entry * entry for entry in entries[1:])) <= entries[0]
     a, b, c = entries
     if block.kind == "exp":
         # The shift keeps the boundary b = 0 of the cone inside the logarithms' domain.
-        model.addCons(a + b * scip.log(b + 1e-9) - b * scip.log(c + 1e-9) <= 0)
-    else:
-        model.addCons(abs(c) <= a ** float(block.alpha[index]) * b ** float(1 - block.alpha[index]))
+        return a + b * scip.log(b + 1e-9) - b * scip.log(c + 1e-9) <= 0
+    return abs(c) <= a ** float(block.alpha[index]) * b ** float(1 - block.alpha[index])
 
 
 def _limit(value: float) -> float | None:

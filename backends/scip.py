@@ -33,6 +33,8 @@ _OUTCOMES = {
 _FAR = 1e12
 # In trouble, SCIP tightens its LP tolerances a thousandfold. Below 1e-10, SoPlex says no on stderr.
 _TIGHTEST = 1.01e-7
+# SCIP leaves a smaller coefficient out of a file, and takes no smaller setting.
+_SMALLEST_WRITTEN = 1e-20
 # SCIP's NLP heuristics use CppAD, which numbers each thread that it ever sees and crashes on the 64th. So they run in
 # these threads alone, and the rest of that number is left to the user's own SCIP.
 _NLP_THREADS = Threads(most=32)
@@ -79,14 +81,31 @@ class _Watch(scip.Eventhdlr):
 
 class ScipBackend:
     features: ClassVar[frozenset[str]] = frozenset(
-        {"quadratic", "nonlinear", "cones", "pairs", "integer", "global", "lazy"}
+        {"quadratic", "nonlinear", "cones", "pairs", "integer", "global", "lazy", "cutoff"}
     )
+
+    operations: ClassVar[frozenset[str]] = frozenset(PLAIN)
 
     def __init__(self, program: Program) -> None:
         self._program = program
 
+    def write(self, path: Path, columns: list[str], rows: list[str], maximises: bool) -> str | None:
+        """In the format of the path's ending. Returns what went wrong, if anything."""
+        model = scip.Model("bilevel")
+        model.hideOutput()
+        model.setParam("numerics/epsilon", _SMALLEST_WRITTEN)
+        with errors_hidden():
+            try:
+                Builder(model, self._program, Request.of(self._program), bool, columns, rows).build()
+                if maximises:
+                    model.setObjective(-(model.getObjective() + model.getObjoffset()), "maximize")
+                model.writeProblem(str(path), verbose=False)
+            except Exception as error:  # PySCIPOpt raises the base class.
+                return str(error)
+        return None
+
     def solve(self, request: Request) -> Solution:
-        unsupported = {layer.operation for layer in self._program.tape.layers} - PLAIN.keys()
+        unsupported = {layer.operation for layer in self._program.tape.layers} - self.operations
         if unsupported:
             return Solution(Outcome.FAILED, message=f"SCIP has no {', '.join(sorted(unsupported))}")
         guard = Guard(request)

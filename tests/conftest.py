@@ -5,6 +5,9 @@ import signal
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from bilevel_dsl import BackendError
+from bilevel_dsl.ir import loading
+
 # A seed does not shrink to anything simpler, and trying takes minutes.
 settings.register_profile(
     "seeded",
@@ -21,11 +24,22 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def installed(name):
-    """With BILEVEL_REQUIRE_CYIPOPT set, a missing cyipopt fails instead of skipping."""
-    if name == "cyipopt" and importlib.util.find_spec("cyipopt") is None:
-        assert not os.environ.get("BILEVEL_REQUIRE_CYIPOPT"), "cyipopt is required but not installed"
-        pytest.skip("cyipopt is not installed")
+    """With BILEVEL_REQUIRE_CYIPOPT set, a missing extra fails instead of skipping. A refused licence always skips."""
+    module = {"cyipopt": "cyipopt", "gurobi": "gurobipy"}.get(name)
+    if module and importlib.util.find_spec(module) is None:
+        assert not os.environ.get("BILEVEL_REQUIRE_CYIPOPT"), f"{module} is required but not installed"
+        pytest.skip(f"{module} is not installed")
+    if name == "gurobi":
+        try:
+            loading.load(name).check()
+        except BackendError as error:
+            pytest.skip(str(error))
     return name
+
+
+@pytest.fixture
+def gurobi():
+    return installed("gurobi")
 
 
 @pytest.fixture(params=["casadi", "cyipopt", "scipy"])
@@ -33,7 +47,7 @@ def nlp(request):
     return installed(request.param)
 
 
-@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "highs", "scip"])
+@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "highs", "scip", "gurobi"])
 def backend(request):
     return installed(request.param)
 

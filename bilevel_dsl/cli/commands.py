@@ -4,21 +4,28 @@ import json
 import math
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from bilevel_dsl.cli.exit_codes import CODES, INTERRUPTED
 from bilevel_dsl.cli.progress import reading_bar
 from bilevel_dsl.errors import BackendError, FormatError, OptionError
 from bilevel_dsl.formats.files import model_files, read_instance
-from bilevel_dsl.ir import registry
+from bilevel_dsl.ir import loading, registry
+from bilevel_dsl.model.conflict import Conflict
 from bilevel_dsl.model.problem import Problem
 from bilevel_dsl.model.reading import from_instance
 from bilevel_dsl.model.solutions import load_solution, solution, write_solution
+from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.watching import watched
+
+# An infeasible file's conflict is sought for so long, and printed if it has no more lines than this.
+_CONFLICT_SECONDS, _CONFLICT_LINES = 3.0, 100
 
 
 def solve(arguments: Namespace) -> int:
@@ -26,9 +33,8 @@ def solve(arguments: Namespace) -> int:
     if target is not None:  # Said now, not after a long solve.
         if target.is_dir() or not os.access(target.resolve().parent, os.W_OK):
             raise FormatError(f"{target} cannot be written: it must be a file in a folder that exists and is writable.")
-        if target.exists() and any(target.samefile(path) for path in model_files(arguments.file, arguments.aux)):
-            raise FormatError(f"{target} is the model itself. Give --solution another name.")
-    names = ("method", "reformulation", "backend", "time_limit", "seed", "workers", "verbose")
+        _refuse_the_model(target, arguments, "--solution")
+    names = ("method", "reformulation", "backend", "mip_solver", "time_limit", "seed", "workers", "verbose")
     table = sys.stderr if arguments.json else sys.stdout
     with redirect_stdout(table):
         progress = sys.stderr.isatty() and not arguments.verbose
@@ -36,14 +42,30 @@ def solve(arguments: Namespace) -> int:
     values = solution(problem)
     if target is not None and values is not None:  # Before printing, which ends the program if its reader has gone.
         write_solution(target, values, f"{result.status}: {result.value!r}")
+    conflict = _quick_conflict(problem, arguments.time_limit, result) if result.status == "infeasible" else None
     if arguments.json:
         facts = {
             name: getattr(result, name) for name in ("status", "value", "bound", "gap", "termination", "seconds", "ray")
         }
-        _print_json({**facts, "verification": result.verification and asdict(result.verification), "solution": values})
+        facts |= {"verification": result.verification and asdict(result.verification), "solution": values}
+        _print_json(facts | ({"conflict": str(conflict)} if conflict else {}))
     else:
-        _print(result)
+        _print(f"{result}\n{conflict}" if conflict else result)
     return INTERRUPTED if result.termination.startswith("interrupted") else CODES[result.status]
+
+
+def _quick_conflict(problem: Problem, limit: float | None, result: Result) -> Conflict | None:
+    """None unless it is found soon, and is short enough to read."""
+    seconds = _CONFLICT_SECONDS if limit is None else max(min(_CONFLICT_SECONDS, limit - result.seconds), 0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        conflict = problem.conflict(seconds)
+    return conflict if conflict and str(conflict).count("\n") <= _CONFLICT_LINES else None
+
+
+def _refuse_the_model(target: Path, arguments: Namespace, option: str) -> None:
+    if target.exists() and any(target.samefile(path) for path in model_files(arguments.file, arguments.aux)):
+        raise FormatError(f"{target} is the model itself. Give {option} another name.")
 
 
 def check(arguments: Namespace) -> int:
@@ -51,7 +73,7 @@ def check(arguments: Namespace) -> int:
     if arguments.explain:
         if arguments.solution is not None:
             raise OptionError("--explain describes the model, and takes no --solution. Give one of the two.")
-        report = problem.explain()
+        report = problem.explain(mip_solver=arguments.mip_solver)
         _print_json({"explanation": str(report)}) if arguments.json else _print(report)
         return 0
     if arguments.solution is None:
@@ -72,14 +94,21 @@ def check(arguments: Namespace) -> int:
 
 
 def reformulate(arguments: Namespace) -> int:
-    _print(_read(arguments).compile(arguments.reformulation))
+    program = _read(arguments).compile(arguments.reformulation)
+    if arguments.output is None:
+        _print(program)
+    else:
+        _refuse_the_model(arguments.output, arguments, "--output")
+        program.write(arguments.output)
     return 0
 
 
 def backends(arguments: Namespace) -> int:
-    for name in sorted(registry.registered()):
+    for name in sorted(loading.registered()):
         try:
-            state = f"ready    {', '.join(['linear', *sorted(registry.load(name).features - {'cost', 'lazy'})])}"
+            state = (
+                f"ready    {', '.join(['linear', *sorted(loading.load(name).features - {'cost', 'lazy', 'cutoff'})])}"
+            )
         except BackendError as error:
             state = f"missing  {error}"
         _print(f"{name:<10}{state}{'  (the default NLP solver)' * (name == registry.default_nlp())}")

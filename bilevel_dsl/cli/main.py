@@ -45,7 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     reformulate = on_file("compile", "print the single-level reformulation")
     for command in (solve, reformulate):
         command.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")
+    reformulate.add_argument("--output", type=Path, metavar="OUT", help="write it as .lp, .mps, .nl or .gms instead")
     for command in (solve, check):
+        command.add_argument("--mip-solver", default="auto", help="for branch and bound: auto (default) or gurobi")
         command.add_argument("--json", action="store_true", help="print one JSON object instead of the report")
         command.add_argument("--pessimistic", action="store_true", help="the leader gets the worst optimal response")
     reformulate.set_defaults(pessimistic=False)

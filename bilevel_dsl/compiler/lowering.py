@@ -29,6 +29,8 @@ class Lowered:
 
     form: StandardForm
     duals: tuple[dict[DualKey, list[tuple[Symbol, Array]]], ...]
+    rows: tuple[dict[DualKey, list[Dual]], ...]
+    """For every level, where each of its constraints lies among the inequalities (u), equalities (v) or cones (w)."""
     _parameters: list[Any]
     _baked: list[tuple[Any, Array]]
     _bounds: list[tuple[Any, tuple[Any, ...]]]
@@ -162,7 +164,8 @@ class _Compiler:
         form = StandardForm(levels[0], tuple(levels[1:]), values)
         bounds = [(variable, attributes.fingerprint(variable)) for own in self._declared for variable in own.variables]
         baked = [(parameter, np.copy(parameter.value)) for parameter in self._baked]
-        return Lowered(form, located, nodes, baked, bounds, bool(wrong) and not self._nested), scopes[0]
+        rows = tuple(own.duals for own in walked)
+        return Lowered(form, located, rows, nodes, baked, bounds, bool(wrong) and not self._nested), scopes[0]
 
     def _renaming(self, walked: list[_Walked]) -> tuple[Symbol, dict[Symbol, Operand]]:
         """One symbol for all parameters, and what stands in the end for each symbol of the walks."""

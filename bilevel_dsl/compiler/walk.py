@@ -16,9 +16,9 @@ from bilevel_dsl.ir.expression import Expression, Symbol
 class Walker:
     """Lowers the expressions of one level.
 
-    `leaves` maps the id of each variable in reach to its entries. `parameters` is shared between the levels, and
-    gains a symbol for each parameter, and for each nonlinear function of parameters alone. `baked` gains the
-    parameters whose values decide the form itself.
+    `leaves` maps the id of each variable in reach to its entries. Any other, such as a rival's in a game, counts as a
+    parameter. `parameters` is shared between the levels, and gains a symbol for each parameter, and for each nonlinear
+    function of parameters alone. `baked` gains the parameters whose values decide the form itself.
     """
 
     def __init__(
@@ -49,9 +49,9 @@ class Walker:
 
     def _lower(self, node: Any, arguments: list[Tensor], where: str) -> Tensor:
         checkpoint()
-        if isinstance(node, cp.Variable):
+        if isinstance(node, cp.Variable) and node.id in self._leaves:
             return Tensor(node.shape, self._leaves[node.id], True)
-        if isinstance(node, cp.Parameter):
+        if isinstance(node, cp.Parameter | cp.Variable):
             return self._parameter(node, where)
         atom, name = atoms.find(node), type(node).__name__
         has_variables = any(argument.has_variables for argument in arguments)
@@ -77,6 +77,6 @@ class Walker:
     def _parameter(self, node: Any, where: str) -> Tensor:
         if id(node) not in self._parameters:
             numeric(node, where)
-            name = node.name() if isinstance(node, cp.Parameter) else f"({describe(node)})"
+            name = node.name() if isinstance(node, cp.Parameter | cp.Variable) else f"({describe(node)})"
             self._parameters[id(node)] = node, Symbol(name, ((name, node.shape),))
         return Tensor(node.shape, self._parameters[id(node)][1].expression)

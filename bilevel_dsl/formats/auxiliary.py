@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from bilevel_dsl.errors import unknown
 from bilevel_dsl.formats.instance import Instance, LinearProgram
 from bilevel_dsl.formats.mps import SENSES
-from bilevel_dsl.formats.text import Source, quoted
+from bilevel_dsl.formats.text import Source, quoted, rejoined, with_spaces
 from bilevel_dsl.ir.expression import Array
 
 # Each keyword that takes one value, and the list that it adds to.
@@ -26,12 +26,12 @@ class Token(NamedTuple):
 
 
 def read_auxiliary(source: Source, program: LinearProgram) -> Instance:
-    return _Reader(source).instance(program)
+    return _Reader(source, with_spaces([*program.columns, *program.rows])).instance(program)
 
 
 class _Reader:
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, spaced: dict[tuple[str, ...], str]) -> None:
+        self.source, self.spaced = source, spaced
         self.found: dict[str, list[Token]] = {key: [] for key in _KEYS.values()}
         self.named = False
         self.strays: list[Token] = []
@@ -47,7 +47,7 @@ class _Reader:
                 continue
             word = fields[0].upper()
             if word not in _REMARKS and (not in_remark or word.startswith("@")):
-                tokens += [Token(field, self.source.line) for field in fields]
+                tokens += [Token(field, self.source.line) for field in rejoined(fields, self.spaced)]
             in_remark = word in _REMARKS and len(fields) == 1
         return tokens
 
@@ -161,6 +161,8 @@ class _Reader:
                 "IC needs a budget, IB." if budget is None else f"the model has {size} columns, but N is {len(costs)}."
             )
             raise self.source.error(cause, self.found["IC"][0].line)
+        if program.hessian is not None:
+            raise self.source.error("interdiction takes a linear objective, and the model's is quadratic.", budget.line)
         if not np.isfinite(program.upper).all():
             name = quoted(program.columns[int(np.argmax(program.upper))])
             raise self.source.error(f"the column {name} needs a finite upper bound to be interdicted.", budget.line)

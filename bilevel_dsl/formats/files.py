@@ -9,17 +9,17 @@ from bilevel_dsl.errors import BilevelWarning, FormatError
 from bilevel_dsl.formats.auxiliary import read_auxiliary
 from bilevel_dsl.formats.instance import Instance
 from bilevel_dsl.formats.mps import read_mps
-from bilevel_dsl.formats.text import Progress, Source, write_atomically
+from bilevel_dsl.formats.text import Progress, Source
 from bilevel_dsl.formats.writer import auxiliary_text, mps_text, safe_names
+from bilevel_dsl.saving import PathLike, as_path, write_atomically
 
-PathLike = str | os.PathLike[str]
 _ENDINGS = (".aux", ".txt", ".aux.gz", ".txt.gz", ".txt.1", ".mps.aux")
 
 
 def read_instance(
     path: PathLike, aux: PathLike | None = None, progress: Progress | None = None, encoding: str | None = None
 ) -> Instance:
-    source = Source(_path(path), progress, encoding)
+    source = Source(as_path(path), progress, encoding)
     program = read_mps(source)
     if source.is_guessed and not all(map(str.isascii, program.columns)):
         message = (
@@ -31,11 +31,11 @@ def read_instance(
 
 
 def model_files(path: PathLike, aux: PathLike | None) -> tuple[Path, Path]:
-    return _path(path), _beside(_path(path)) if aux is None else _path(aux)
+    return as_path(path), _beside(as_path(path)) if aux is None else as_path(aux)
 
 
 def write_instance(instance: Instance, path: PathLike) -> None:
-    model = _path(path)
+    model = as_path(path)
     if not model.name.lower().removesuffix(".gz").endswith(".mps"):
         raise FormatError(f"{model} must end in .mps or .mps.gz; the .aux file is written beside it.")
     program = instance.program
@@ -44,12 +44,6 @@ def write_instance(instance: Instance, path: PathLike) -> None:
     )
     auxiliary = auxiliary_text(replace(instance, program=program), model.name)
     write_atomically({model: mps_text(program), model.with_name(_stem(model) + ".aux"): auxiliary})
-
-
-def _path(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise FormatError(f"A path is needed, not {path!r}.")
-    return Path(path)
 
 
 def _stem(model: Path) -> str:

@@ -23,6 +23,8 @@ class LinearProgram:
     cost: Array
     constant: float = 0.0
     maximise: bool = False
+    hessian: sp.csr_array | None = None
+    """Adds w'(hessian)w / 2 to the objective."""
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,53 @@
-"""Reads free-format MPS with the conventions of MibS.
+"""Reads MPS, in free or fixed format, with the conventions of MibS.
 
 HiGHS's reader is not used: it splits a column whose entries are not contiguous, and names no line in its errors.
 """
 
 import math
+import re
 from array import array
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.errors import FormatError
 from bilevel_dsl.formats.instance import LinearProgram
 from bilevel_dsl.formats.text import Source, quoted
 
 _ORDER = {"NAME": 0, "OBJSENSE": 0, "ROWS": 1, "COLUMNS": 2, "RHS": 3, "RANGES": 3, "BOUNDS": 3, "ENDATA": 4}
-_BEYOND = ("SOS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "OBJNAME", "LAZYCONS")
+_QUADRATIC = ("QUADOBJ", "QMATRIX")
+_ORDER |= dict.fromkeys(_QUADRATIC, 3)
+_BEYOND = ("SOS", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "OBJNAME", "LAZYCONS")
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 _OBJECTIVE, _DROPPED = -1, -2
+# Where the fields of a line lie in the fixed format. Nothing may stand between them.
+_CARD = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
+_CARD_WIDTH = 61
 
 
 def read_mps(source: Source) -> LinearProgram:
-    return _Reader(source).read()
+    """A file that fails in free format may be in the fixed one. If it fails in both, the later fault is reported."""
+    try:
+        return _Reader(source).read(source.records())
+    except FormatError as error:
+        fault, line = error, source.line
+    try:
+        return _Reader(source).read(source.records(partial(_fixed_fields, source)))
+    except FormatError:
+        if source.line > line:
+            raise
+        raise fault from None
+
+
+def _fixed_fields(source: Source, line: str) -> list[str]:
+    if not line.startswith(" ") or len(line.split()) <= 1 or line.lstrip().startswith("*"):
+        return line.split()
+    card = _CARD.fullmatch(line.rstrip().ljust(_CARD_WIDTH))
+    if card is None:
+        raise source.error("a name holds a space, so the format must be the fixed one, but this line is not in it.")
+    return [field for field in map(str.strip, card.groups()) if field]
 
 
 class _Reader:
@@ -35,12 +63,15 @@ class _Reader:
         self.sides: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.bounds: dict[int, dict[str, float]] = {}
         self.sets: dict[str, str] = {}
+        self.products: dict[tuple[int, int], float] = {}
 
-    def read(self) -> LinearProgram:
+    def read(self, lines: Iterator[list[str]]) -> LinearProgram:
         source, section = self.source, ""
         seen: set[str] = set()
+        readers: dict[str, Callable[[list[str]], None]]
         readers = {"OBJSENSE": self.sense, "ROWS": self.row, "COLUMNS": self.column, "BOUNDS": self.bound}
-        records = (fields for fields in source.records() if not fields[0].startswith("*"))
+        readers |= {section: partial(self.product, section) for section in _QUADRATIC}
+        records = (fields for fields in lines if not fields[0].startswith("*"))
         for fields in records:
             word = fields[0].upper()
             # A data line has two fields or more, so a column may share its name with a section.
@@ -62,7 +93,7 @@ class _Reader:
                 elif len(fields) > 1:
                     self.sense(fields[1:])
             elif word in _BEYOND and len(fields) <= 2:
-                raise source.error(f"the section {word} is not supported: only linear models can be read.")
+                raise source.error(f"the section {word} is not supported: only the objective may be quadratic.")
             elif section in self.sides and len(fields) > 1:
                 self.side(section, fields)
             elif section in readers and (len(fields) > 1 or section == "OBJSENSE"):
@@ -79,7 +110,7 @@ class _Reader:
     def row(self, fields: list[str]) -> None:
         kind = fields[0].upper()
         if len(fields) != 2 or kind not in ("N", "L", "G", "E"):
-            raise self.source.error("a row is a type (N, L, G or E) and a name without spaces.")
+            raise self.source.error("a row is a type (N, L, G or E) and a name, with spaces only in fixed format.")
         if fields[1] in self.rows:
             raise self.source.error(f"the row {quoted(fields[1])} is declared twice.")
         if kind == "N":
@@ -170,6 +201,32 @@ class _Reader:
             raise self.source.error(f"no value can meet this infinite bound of {quoted(rest[0])}.")
         own["line"] = self.source.line
 
+    def product(self, section: str, fields: list[str]) -> None:
+        """QMATRIX lists the whole Hessian, and QUADOBJ one triangle of it."""
+        if len(fields) != 3:
+            raise self.source.error(f"a line of {section} is two columns and a value.")
+        if self.sets.setdefault("Hessian", section) != section:
+            raise self.source.error("the file has both QUADOBJ and QMATRIX. Keep only one.")
+        for name in (name for name in fields[:2] if name not in self.columns):
+            raise self.source.error(f"the column {quoted(name)} is not in COLUMNS.")
+        i, j = (self.columns[name] for name in fields[:2])
+        if (i, j) in self.products:
+            hint = " QUADOBJ lists one triangle; for both, write QMATRIX." if section == "QUADOBJ" else ""
+            raise self.source.error(f"{quoted(fields[0])} times {quoted(fields[1])} is listed twice.{hint}")
+        self.products[i, j] = self.source.number(fields[2])
+        if section == "QUADOBJ":
+            self.products[j, i] = self.products[i, j]
+
+    def hessian(self) -> sp.csr_array | None:
+        if not self.products:
+            return None
+        entries = list(self.products.values()), tuple(np.array(list(self.products)).T)
+        hessian = sp.csr_array(entries, (len(self.columns),) * 2)
+        for i, j in zip(*(hessian != hessian.T).nonzero(), strict=True):
+            first, second = (quoted(list(self.columns)[column]) for column in (i, j))
+            raise self.source.error(f"QMATRIX is not symmetric in {first} and {second}. One triangle is QUADOBJ.")
+        return hessian
+
     def program(self) -> LinearProgram:
         if not self.columns:
             raise self.source.error("the file has no columns.")
@@ -214,4 +271,5 @@ class _Reader:
             cost,
             constant + 0.0,
             self.maximise,
+            self.hessian(),
         )

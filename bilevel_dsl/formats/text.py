@@ -1,13 +1,12 @@
-"""Text files as people save them, read in the one place that decodes; and files written atomically."""
+"""Text files as people save them, read in the one place that decodes."""
 
 import codecs
 import gzip
 import math
 import os
 import re
-import secrets
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from bilevel_dsl.errors import FormatError
@@ -27,6 +26,8 @@ _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|$)")
 # Only ASCII white space separates fields. In a code page, the other kinds are parts of letters.
 _FIELD = re.compile(r"[^ \t\f\v]+")
 _CHUNK = 2**24
+# A name of the fixed format has eight characters, and so no more words than this.
+_MOST_WORDS = 4
 
 Progress = Callable[[float], None]
 
@@ -48,11 +49,11 @@ class Source:
                 yield match[1]
         self.line -= 1
 
-    def records(self) -> Iterator[list[str]]:
+    def records(self, split: Callable[[str], list[str]] = _FIELD.findall) -> Iterator[list[str]]:
         """The fields of each line that has any."""
         for line in self.lines():
             self._current = line
-            if fields := _FIELD.findall(line):
+            if fields := split(line):
                 yield fields
 
     def error(self, cause: str, line: int | None = None) -> FormatError:
@@ -111,24 +112,15 @@ def quoted(token: str) -> str:
     return repr(token if len(token) <= 40 else token[:37] + "...")
 
 
-def write_atomically(contents: Mapping[Path, str]) -> None:
-    """Every file is written in full beside its target before any target is replaced. `.gz` is compressed."""
-    drafts: dict[Path, Path] = {}
-    try:
-        for path, text in contents.items():
-            if path.is_dir():
-                raise IsADirectoryError(0, "it is a directory")
-            target = path.resolve()
-            drafts[target] = target.with_name(f".{secrets.token_hex(8)}.tmp")
-            with open(drafts[target], "xb") as file:
-                file.write(gzip.compress(text.encode(), mtime=0) if path.suffix.lower() == ".gz" else text.encode())
-                file.flush()
-                os.fsync(file.fileno())
-        for path, draft in drafts.items():
-            os.replace(draft, path)
-    except OSError as error:
-        raise FormatError(f"{path} cannot be written: {error.strerror or error}.") from error
-    finally:
-        for draft in drafts.values():
-            if os.path.lexists(draft):
-                draft.unlink()
+def with_spaces(names: Iterable[str]) -> dict[tuple[str, ...], str]:
+    """The names that hold spaces, by their words."""
+    return {tuple(_FIELD.findall(name)): name for name in names if " " in name}
+
+
+def rejoined(fields: list[str], spaced: Mapping[tuple[str, ...], str]) -> list[str]:
+    """A line's fields, with the words of such a name as one. It comes first, or after a keyword."""
+    for start in (0, 1) if spaced else ():
+        for stop in range(min(len(fields), start + _MOST_WORDS), start + 1, -1):
+            if name := spaced.get(tuple(fields[start:stop])):
+                return [*fields[:start], name, *fields[stop:]]
+    return fields

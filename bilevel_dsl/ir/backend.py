@@ -109,7 +109,8 @@ class Backend(Protocol):
     features: ClassVar[frozenset[str]]
     """Those of `Program.features` that it takes; also `global` if it proves bounds, `cost` and `lazy` (see `Request`).
 
-    A local `nonlinear` backend is handed cones as smooth rows.
+    A local `nonlinear` backend is handed cones as smooth rows. `products` stands for rows of degree two, convex or
+    not, and `cutoff` for a tree that prunes by `Request.cutoff` from its root on.
     """
 
     def __init__(self, program: Program) -> None: ...

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.derivatives import Derivatives
 from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Point, Symbol, join, stack
+from bilevel_dsl.ir.quadratic import Quadratic, multiplied_out
 from bilevel_dsl.ir.sweeps import Sweeps, is_heavy
 from bilevel_dsl.ir.tape import Layer, Rewrite, Tape, split
 
@@ -184,6 +185,11 @@ class Blocks:
             "integer": self.integer.any(),
         }
         return frozenset(name for name, present in found.items() if present)
+
+    @cached_property
+    def quadratic_terms(self) -> Quadratic | None:
+        """The objective and the rows over the variables and then the parameters, if none has a degree above two."""
+        return multiplied_out(stack(self._parts), [*self.symbols, *self.parameters])
 
     def matrices(self, parameters: Array | None = None) -> Matrices:
         """The expansion about zero, which is exact for a quadratic objective and for affine rows."""

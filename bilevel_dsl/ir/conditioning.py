@@ -93,10 +93,10 @@ def lifted(program: Program, boxes: Boxes) -> Program:
     )
 
 
-def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = False) -> str | None:
+def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = False, largest: float = HUGE) -> str | None:
     """Names a term that a solver with this epsilon would drop, or take for infinite. None if there is none.
 
-    `is_empty` says that the solver's claim is that the program has no point.
+    `is_empty` says that the solver's claim is that the program has no point. It holds no coefficient from `largest` on.
     """
     tape = program.tape
     known = ((block, boxes.get(block.symbol, (-np.inf, np.inf))) for block in program.variables)
@@ -108,7 +108,7 @@ def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = Fals
             least[: rows.indptr[1]] *= _DUAL_TOLERANCE
         is_dwarfed = sizes <= _DWARFED * np.repeat(row_max(rows, sizes * (rows.indices > 0)), np.diff(rows.indptr))
         lost = ((sizes <= least) | (is_dwarfed & (reach[rows.indices] > FAR))) & _matters(rows, reach)
-        for position in np.flatnonzero(lost | (sizes >= HUGE))[:1]:
+        for position in np.flatnonzero(lost | (sizes >= np.where(rows.indices > 0, largest, HUGE)))[:1]:
             column, row = rows.indices[position], np.searchsorted(rows.indptr, position, side="right") - 1
             term = f"the coefficient of {column_text(tape, column)}" if column else "the constant"
             where = _row_name(program, int(row)) if rows is tape.outputs else "an atom's argument"

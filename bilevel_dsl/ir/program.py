@@ -8,9 +8,11 @@ import numpy as np
 
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.errors import OptionError, unknown
-from bilevel_dsl.ir import optimality, printing
+from bilevel_dsl.ir import export, optimality, printing
 from bilevel_dsl.ir.blocks import Blocks, Constraints, Matrices, Pairs, Variables
 from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.ir.loading import load
+from bilevel_dsl.saving import PathLike
 
 __all__ = ["Constraints", "Matrices", "Pairs", "Program", "Variables"]
 
@@ -20,6 +22,13 @@ Values = Mapping[str, Any] | Sequence[float] | Array
 @dataclass(frozen=True, eq=False, repr=False)
 class Program(Blocks, Displayed):
     """Minimise `objective` over `variables`, subject to `constraints`, `cones` and `pairs`."""
+
+    _maximises: bool = False
+    """Whether the user's objective is the negative of this one."""
+
+    def write(self, path: PathLike) -> None:
+        """Writes it for another solver, as .lp, .mps, .nl or .gms, with the user's names, sense and constant."""
+        export.write(self, path, self._maximises, load("scip"))
 
     def __str__(self) -> str:
         return printing.program_text(self)

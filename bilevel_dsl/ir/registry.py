@@ -1,43 +1,21 @@
-"""Finds backends through the entry-point group `bilevel_dsl.backends`, and loads each on first use."""
+"""Chooses a backend by what a program needs, and prepares the program on it."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache, partial
-from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 import numpy as np
 
-from bilevel_dsl.errors import BackendError, unknown
-from bilevel_dsl.ir.backend import Backend, Outcome, Request, Solution
+from bilevel_dsl.errors import BackendError
+from bilevel_dsl.ir.backend import Outcome, Request, Solution
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.loading import load
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.smoothing import Smoothed
-
-_INSTALL = {
-    "cyipopt": "Install Ipopt (Debian: apt install coinor-libipopt-dev liblapack-dev libblas-dev pkg-config; "
-    "conda: conda install -c conda-forge ipopt), then run: pip install cyipopt",
-    "highs": "Run: pip install highspy",
-    "scip": "Run: pip install pyscipopt",
-}
-
-
-def registered() -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group="bilevel_dsl.backends")}
-
-
-@cache
-def load(name: str) -> type[Backend]:
-    entries = registered()
-    if not entries:
-        raise BackendError("No backend is registered. Install the package, for instance with: pip install -e .")
-    if name not in entries:
-        raise BackendError(unknown("backend", name, entries))
-    try:
-        backend: type[Backend] = entries[name].load()
-    except (ImportError, OSError) as error:
-        advice = _INSTALL.get(name, f"Run: pip install {getattr(error, 'name', None) or name}")
-        raise BackendError(f"The backend {name!r} cannot be loaded ({error}). {advice}") from error
-    return backend
 
 
 @cache
@@ -47,6 +25,41 @@ def default_nlp() -> str:
         return "cyipopt" if getattr(load("cyipopt"), "is_recent", False) else "casadi"
     except BackendError:
         return "casadi"
+
+
+mip_solver: ContextVar[str] = ContextVar("mip_solver", default="auto")
+"""The user's choice for branch and bound, in the solve at hand."""
+
+
+@contextmanager
+def branching_with(name: str) -> Iterator[None]:
+    token = mip_solver.set(name)
+    try:
+        yield
+    finally:
+        mip_solver.reset(token)
+
+
+def lacking(name: str, program: Program) -> frozenset[str]:
+    """The program's features that a backend does not take. With `products`, it takes those of degree two."""
+    features = load(name).features
+    missing = program.features - features
+    if "nonlinear" in missing and "products" in features and program.quadratic_terms is not None:
+        return missing - {"nonlinear"}
+    return missing
+
+
+def for_tree(program: Program, *needs: str) -> str:
+    """The backend for a global solve: the user's choice if it has what is needed, or else the first bundled one."""
+    chosen = () if mip_solver.get() == "auto" else (mip_solver.get(),)
+    suitable = (n for n in (*chosen, "highs") if not lacking(n, program) and load(n).features.issuperset(needs))
+    return next(suitable, "scip")
+
+
+def coefficient_range() -> tuple[float, float]:
+    """The sizes of coefficient with which the user's choice can be trusted."""
+    default = 0.0, math.inf
+    return default if mip_solver.get() == "auto" else getattr(load(mip_solver.get()), "coefficient_range", default)
 
 
 class Solver:
@@ -60,7 +73,7 @@ class Solver:
         self._request = Request.of(program)
         backend = load(name)
         local = "nonlinear" in backend.features and "global" not in backend.features
-        missing = program.features - backend.features - ({"cones", "quadratic"} if local else set())
+        missing = lacking(name, program) - ({"cones", "quadratic"} if local else set())
         if missing:
             raise BackendError(
                 f"The backend {name!r} cannot take {program.name}: it lacks {', '.join(sorted(missing))}."

@@ -9,7 +9,7 @@ from bilevel_dsl.certify.certificate import Certificate, analyse, certify
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.expression import Array, Point
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.levels.attack import Attack, Attacker
 from bilevel_dsl.levels.nesting import Nesting, check_nesting
@@ -81,9 +81,7 @@ def _defence(session: Session, scenarios: Scenarios, nesting: Nesting, start: Ar
         session.termination = "the master problem is unbounded; give the variables bounds"
         return first.tighten({first.symbol: first.variables.nearest(start)}), -math.inf
     deadline = deadline if session.clock.limited else deadline.within(PROOF_SECONDS)
-    answer = Solver(program, "highs" if program.features <= {"integer"} else "scip").solve(
-        tolerance=TOLERANCE, **deadline.settings
-    )
+    answer = Solver(program, for_tree(program)).solve(tolerance=TOLERANCE, **deadline.settings)
     bounds = Bounds(session.workspace.analysis.boxes)
     bounds.add(math.inf if answer.outcome == Outcome.INFEASIBLE else answer.bound, program)
     session.termination = bounds.refusal(program) or ""

@@ -13,7 +13,7 @@ from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.levels.session import Session
 from bilevel_dsl.levels.worst_case import check_supported, worst_case
 from bilevel_dsl.methods.proofs.tree import is_bounded_below
@@ -172,7 +172,7 @@ def _enumerate(session: Session, worst: WorstResponses) -> None:
     if defect(program, known, TREE_EPSILON, is_empty=True):  # Nor can its rows be trusted, so every x is tried.
         program = bounded(replace(program, constraints=(), cones=()), known)
     is_bounding = not program.objective.is_constant
-    solver, order = Solver(program, "highs" if program.features <= {"integer"} else "scip"), itertools.count()
+    solver, order = Solver(program, for_tree(program)), itertools.count()
     boxes, unsettled = [(-math.inf, next(order), *program.bounds)], math.inf
     while boxes and not session.is_finished:
         bound, _, lower, upper = heapq.heappop(boxes)

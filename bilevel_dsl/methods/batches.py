@@ -19,6 +19,7 @@ import loky
 
 from bilevel_dsl.errors import BilevelError
 from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.methods.contract import Context, Pause
 from bilevel_dsl.methods.streaming import in_turns
 from bilevel_dsl.verification.points import PROOF_SECONDS
@@ -55,8 +56,9 @@ def _remote(work: Callable[..., Any], key: str, payload: bytes | None, piece: An
     if getattr(_kept, "key", None) != key:
         if payload is None:
             return name, []
-        _kept.key, _kept.shared = key, pickle.loads(payload)
-    return name, [work(_kept.shared, piece, Deadline(time.monotonic() + end - time.time()))]
+        _kept.key, (_kept.shared, _kept.mip_solver) = key, pickle.loads(payload)
+    with branching_with(_kept.mip_solver):
+        return name, [work(_kept.shared, piece, Deadline(time.monotonic() + end - time.time()))]
 
 
 class Batches(Generic[Shared, Piece, Answer]):
@@ -108,7 +110,7 @@ class Batches(Generic[Shared, Piece, Answer]):
     def _submit(self, numbered: tuple[int, Piece], has_payload: bool) -> None:
         options, seconds = self._context.options, self._context.deadline.remaining
         seconds = PROOF_SECONDS if seconds == math.inf and options.method == "auto" else seconds
-        self._payload = self._payload or pickle.dumps(self._shared)
+        self._payload = self._payload or pickle.dumps((self._shared, options.mip_solver))
         self._executor = self._executor or own_pool(options.workers)
         arguments = self._work, self._key, self._payload if has_payload else None, numbered[1]
         try:

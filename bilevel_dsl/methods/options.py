@@ -11,7 +11,7 @@ import numpy as np
 
 from bilevel_dsl import reformulations
 from bilevel_dsl.errors import OptionError, unknown
-from bilevel_dsl.ir import registry
+from bilevel_dsl.ir import loading
 
 METHODS = ("auto", "global", "relaxation", "descent", "direct", "search")
 
@@ -23,6 +23,7 @@ class Options:
     method: str = "auto"
     reformulation: str = "wdp"
     backend: str = "auto"
+    mip_solver: str = "auto"
     time_limit: float | None = None
     seed: int = 0
     verbose: bool = False
@@ -62,14 +63,26 @@ class Options:
         if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
             raise OptionError(f"executor must be a concurrent.futures.Executor, not {options.executor!r}.")
         if options.backend != "auto":
-            choose("backend", options.backend, ("auto", *registry.registered()))
-            features = registry.load(options.backend).features
+            choose("backend", options.backend, ("auto", *loading.registered()))
+            features = loading.load(options.backend).features
             if "nonlinear" not in features or "global" in features:
                 raise OptionError(
                     f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and "
-                    f"{options.backend!r} is not one. The methods call clarabel, highs and scip themselves."
+                    f"{options.backend!r} is not one. mip_solver= names the solver for branch and bound."
                 )
+        check_mip_solver(options.mip_solver)
         return options
+
+
+def check_mip_solver(name: Any) -> None:
+    """Also raises what the backend does if it cannot be used, as for want of a licence."""
+    choose("mip_solver", name, ("auto", *loading.registered()))
+    if name == "auto":
+        return
+    backend = loading.load(name)
+    if "integer" not in backend.features:
+        raise OptionError(f"mip_solver names a solver for branch and bound, such as 'gurobi', and {name!r} is not one.")
+    getattr(backend, "check", bool)()
 
 
 def choose(kind: str, name: Any, valid: tuple[str, ...]) -> None:
@@ -81,7 +94,7 @@ def choose(kind: str, name: Any, valid: tuple[str, ...]) -> None:
 _ELSEWHERE = {
     name: advice
     for names, advice in {
-        "solver solver_path": "HiGHS, Clarabel and SCIP are chosen by the model, and backend= names the NLP solver.",
+        "solver solver_path": "mip_solver= names the solver for branch and bound, and backend= the NLP solver.",
         "pessimistic": "Write Problem(leader, follower, pessimistic=True).",
         "warm_start warmstart": "A solve always starts from the variables' values, so set their .value.",
         "max_iter max_iters maxiter": "Use time_limit=, in seconds.",

@@ -82,6 +82,9 @@ class _Level:
 class Leader(_Level):
     """Chooses first, knowing how the followers will respond. It may own no variable, and may constrain theirs."""
 
+    _given: tuple[cp.Variable, ...] = ()
+    """In a game, the rivals' variables, which it takes at their values."""
+
 
 class Follower(_Level):
     """Optimises its own variables, taking the leader's and the other followers' as given."""

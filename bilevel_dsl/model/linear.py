@@ -1,5 +1,7 @@
 """Between a linear instance, as files hold it, and the levels of a model."""
 
+import operator
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -33,12 +35,18 @@ def to_levels(instance: Instance) -> tuple[Leader, Follower]:
     def constraints(chosen: Array) -> list[cp.Constraint]:
         equal = chosen & (program.low == program.high)
         above, below = (chosen & ~equal & np.isfinite(side) for side in (program.high, program.low))
-        made = [product(program.matrix[above]) <= program.high[above]] if above.any() else []
-        made += [product(program.matrix[below]) >= program.low[below]] if below.any() else []
-        return made + ([product(program.matrix[equal]) == program.low[equal]] if equal.any() else [])
+        sides = (above, operator.le, program.high), (below, operator.ge, program.low), (equal, operator.eq, program.low)
+        made = []
+        for own, compare, limits in (side for side in sides if side[0].any()):
+            made.append(compare(product(program.matrix[own]), limits[own]))
+            made[-1].entry_names = tuple(program.rows[row] for row in np.flatnonzero(own))
+        return made
 
     y = blocks[-1][0]
     cost = product(sp.csr_array(program.cost[None]))[0] + program.constant
+    if program.hessian is not None:
+        used = np.flatnonzero(np.diff(program.hessian.indptr))
+        cost += product(sp.eye_array(len(program.cost), format="csr")[used]) @ product(program.hessian[used] / 2)
     leader = Leader(
         [v for v, _ in blocks[:-1]], (cp.Maximize if program.maximise else cp.Minimize)(cost), constraints(~rows)
     )

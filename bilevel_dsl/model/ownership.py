@@ -29,6 +29,7 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
                 both = f"twice by {name}" if owners[variable.id] == name else f"by {owners[variable.id]} and by {name}"
                 raise ModelError(f"The variable {variable.name()} is listed {both}. Each variable has one owner.")
             owners[variable.id] = name
+    owners |= {variable.id: "a rival" for variable in leader._given}
     duals = {variable.id for follower in followers for parts in follower._stand_ins.values() for variable in parts}
     for name, level in levels:
         bounds = [bound for variable in level.variables for bound, _ in moving_bounds(variable)]
@@ -48,7 +49,7 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
             if node.id not in duals:
                 raise ModelError(
                     f"The variable {node.name()}, used by {name}, has no owner. "
-                    "List it among the variables of the leader or of one follower."
+                    "List it among the variables of a leader or of one follower."
                 )
             if level is not leader or node.id in owners:
                 raise ModelError(
@@ -58,6 +59,17 @@ def check_ownership(leader: Leader, followers: Sequence[Leader | Follower], comp
                 v.attributes["integer"] or v.attributes["boolean"] for follower in followers for v in follower.variables
             ):
                 raise ModelError(f"The leader uses the multiplier {node.name()}, but integer followers have none.")
+
+
+def check_game(leaders: Sequence[Leader], followers: Sequence[Follower]) -> None:
+    """No variable has two owners. That each has one is checked in each leader's own problem."""
+    names = [f"leader {n + 1}" for n in range(len(leaders))] + [f"follower {n + 1}" for n in range(len(followers))]
+    owners: dict[int, str] = {}
+    for name, level in zip(names, (*leaders, *followers), strict=True):
+        for variable in level.variables:
+            if owners.setdefault(variable.id, name) != name:
+                both = f"by {owners[variable.id]} and by {name}"
+                raise ModelError(f"The variable {variable.name()} is listed {both}. Each variable has one owner.")
 
 
 def _is_copy(variable: cp.Variable, other: cp.Variable) -> bool:

@@ -1,5 +1,6 @@
 """A bilevel program, and everything that can be asked of it."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,14 +12,16 @@ from bilevel_dsl import reformulations
 from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, certify
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
-from bilevel_dsl.formats.files import PathLike, write_instance
+from bilevel_dsl.formats.files import write_instance
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.levels import min_max_min, pessimistic
 from bilevel_dsl.levels.nesting import SUPPORTED
 from bilevel_dsl.levels.session import Session
-from bilevel_dsl.methods.options import Options, choose
+from bilevel_dsl.methods.options import Options, check_mip_solver, choose
 from bilevel_dsl.model.compiled import Compiled, same
+from bilevel_dsl.model.conflict import Conflict, find_conflict
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
@@ -27,6 +30,7 @@ from bilevel_dsl.presolve.flat import Setting
 from bilevel_dsl.presolve.presolved import Presolved, presolve
 from bilevel_dsl.presolve.reductions.definitions import replace_defined
 from bilevel_dsl.presolve.reductions.parallel import merge_parallel
+from bilevel_dsl.saving import PathLike
 from bilevel_dsl.solving import explanation, given_start
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.explanation import Explanation
@@ -37,6 +41,7 @@ from bilevel_dsl.solving.result import Result, uncompiled
 from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
 from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import Verification, verify_values
 from bilevel_dsl.verification.written import AsWritten
 from bilevel_dsl.workspace import Workspace
@@ -122,8 +127,9 @@ class Problem:
                 return replace(found, _remark=_SUBSTITUTED)
         return of(form)
 
-    def explain(self) -> Explanation:
+    def explain(self, *, mip_solver: str = "auto") -> Explanation:
         """What kind of model this is, which methods `solve()` will run, and what keeps each other one out."""
+        check_mip_solver(mip_solver)
         workspace, presolved, _ = self._prepared()
         if self._is_nested:
             title, sections = min_max_min.explain(workspace)
@@ -134,6 +140,7 @@ class Problem:
             title = f"A bilevel problem of the class {name}"
             if self._pessimistic:
                 title += "; the response is provably unique, so pessimism changes nothing"
+        sections.append(explanation.solvers(workspace.structure, mip_solver))
         return Explanation(title, (*explanation.presolving(presolved, not self._is_nested), *sections))
 
     def compile(self, reformulation: str = "wdp", *, confine: bool = True) -> Program:
@@ -151,9 +158,11 @@ class Problem:
                 )
         proofs = self._analysed(form).proofs
         if reformulation == "mpec":
-            return reformulations.mpec(form)
-        build = reformulations.wdp if reformulation == "wdp" else reformulations.mdp
-        return build(form, proofs if confine else [None] * len(proofs)).program
+            program = reformulations.mpec(form)
+        else:
+            build = reformulations.wdp if reformulation == "wdp" else reformulations.mdp
+            program = build(form, proofs if confine else [None] * len(proofs)).program
+        return replace(program, _maximises=form.leader.sense < 0)
 
     def solve(
         self,
@@ -169,13 +178,13 @@ class Problem:
         """Solves, verifies, and sets each variable's `.value` and each follower constraint's `.dual_value`.
 
         `method` is "auto", "descent", "relaxation", "direct", "search" or "global". The further options are
-        `progress`, `presolve`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`,
-        `workers` and `executor`.
+        `mip_solver`, `progress`, `presolve`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`,
+        `gap_tolerance`, `workers` and `executor`.
         """
         named = {"method": method, "reformulation": reformulation, "backend": backend, "time_limit": time_limit}
         parsed = Options.parse({**named, "seed": seed, "verbose": verbose, **options})
         clock = Clock(time_limit)
-        with watched(parsed.verbose, parsed.progress, time_limit):
+        with watched(parsed.verbose, parsed.progress, time_limit), branching_with(parsed.mip_solver):
             return self._solve(parsed, clock)
 
     def _solve(self, parsed: Options, clock: Clock) -> Result:
@@ -235,6 +244,20 @@ class Problem:
         restored = presolved.restore(point)
         given = presolved.original.tighten(given | {s: restored[s] for s in presolved.original.multipliers})
         return AsWritten(presolved, workspace).judged(given, restored, check, tolerance), given
+
+    def conflict(self, time_limit: float | None = None) -> Conflict | None:
+        """Constraints and bounds that cannot hold together, and are all needed. None if it is not infeasible."""
+        options, lowered = Options.parse({"time_limit": time_limit}), self._compiled.as_written.current()
+
+        def status(form: StandardForm, clock: Clock) -> Status:
+            workspace = Workspace.prepare(presolve(form, self._setting).form, None)
+            start = workspace.scaled.original.origin()
+            if not (self._is_nested or self._has_ties(workspace)):
+                return solve(workspace, options, clock, start, enough=math.isfinite).result.status
+            session = Session(workspace, options, clock, History())
+            return (min_max_min if self._is_nested else pessimistic).solve(session, start).result.status
+
+        return find_conflict(lowered, (self._leader, *self._lower_levels), status, Clock(time_limit))
 
     def write(self, path: PathLike) -> None:
         """Writes a linear model to `path`, which ends in .mps or .mps.gz, and the name-based .aux file beside it."""

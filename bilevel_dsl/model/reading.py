@@ -3,10 +3,11 @@
 import warnings
 
 from bilevel_dsl.errors import BilevelWarning
-from bilevel_dsl.formats.files import PathLike, read_instance
+from bilevel_dsl.formats.files import read_instance
 from bilevel_dsl.formats.instance import Instance
 from bilevel_dsl.model.linear import to_levels
 from bilevel_dsl.model.problem import Problem
+from bilevel_dsl.saving import PathLike
 
 
 def read(

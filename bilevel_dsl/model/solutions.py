@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bilevel_dsl.formats.text import Source, quoted, write_atomically
+from bilevel_dsl.formats.text import Source, quoted, rejoined, with_spaces
 from bilevel_dsl.model.problem import Problem
+from bilevel_dsl.saving import write_atomically
 
 
 def solution(problem: Problem) -> dict[str, float] | None:
@@ -24,7 +25,9 @@ def load_solution(path: Path, problem: Problem) -> None:
     """Sets the variables' values. Every column must be listed, once."""
     variables = [*problem.leader.variables, *problem.followers[0].variables]
     source, values = Source(path), {name: np.nan for variable in variables for name in variable.entry_names}
+    spaced = with_spaces(values)
     for fields in source.records():
+        fields = rejoined(fields, spaced)
         if fields[0].startswith("#") and fields[0] not in values:
             continue
         if len(fields) != 2:

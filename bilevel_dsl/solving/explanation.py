@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.display import Displayed
+from bilevel_dsl.ir import loading
 from bilevel_dsl.methods.contract import Method
+from bilevel_dsl.methods.proofs.branching.method import BRANCHING
 from bilevel_dsl.presolve.presolved import Presolved
 from bilevel_dsl.solving.plan import CLASSES, ModelClass, classify
 from bilevel_dsl.structure.record import Structure
@@ -64,6 +66,24 @@ def methods(structure: Structure, of: str = "") -> tuple[str, list[Section]]:
     ]
     left_out = [f"{name}: {obstacle}" for name, obstacle in obstacles.items() if obstacle]
     return chosen.name, [(f"Class{of}", seen), (f"Will run{of}", will_run), (f"Left out{of}", left_out)]
+
+
+def solvers(structure: Structure, mip_solver: str) -> Section:
+    """What the user's solver for branch and bound takes, and what stays with the bundled ones."""
+    if mip_solver == "auto":
+        return "", []
+    features, levels, kept = loading.load(mip_solver).features, structure.form.levels, []
+    if "lazy" not in features and not BRANCHING.obstacle(structure):
+        kept.append("branching, which needs a callback that branches")
+    if "pairs" not in features:
+        kept.append("any tree with complementarity pairs")
+    if "cones" not in features:
+        kept += [f"any tree with {level.cones[0].name}, which is a cone" for level in levels if level.cones][:1]
+    if "nonlinear" not in features:
+        terms = (level.term_above(2 if "products" in features else 1) for level in levels)
+        kept += [f"any tree in which {term}" for term in terms if term][:1]
+    kept.append("the followers' own solves, which check every point")
+    return "Solvers", [f"{mip_solver}: the proofs' trees", *(f"bundled: {what}" for what in kept)]
 
 
 def _methods(chosen: ModelClass) -> dict[str, Method]:

@@ -1,10 +1,13 @@
 """Judges bounds. One counts only if the solver saw the program that we wrote, and no verified point contradicts it."""
 
 import math
+from functools import partial
 
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.intervals import Boxes
+from bilevel_dsl.ir.limits import HUGE
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.ir.registry import coefficient_range
 
 _CONTRADICTED = "a proof's bound contradicts a verified point, so it is discarded; tighter bounds may help"
 
@@ -33,7 +36,9 @@ class Bounds:
         """`source` is the program that was solved, or None for a bound that follows from the model's structure."""
         is_new = source not in self._standing and source not in self._refused
         is_empty = value == math.inf
-        if source and (is_new or is_empty) and (flaw := defect(source, self._boxes, TREE_EPSILON, is_empty)):
+        smallest, largest = coefficient_range()
+        judge = partial(defect, boxes=self._boxes, epsilon=max(TREE_EPSILON, smallest), largest=min(HUGE, largest))
+        if source and (is_new or is_empty) and (flaw := judge(source, is_empty=is_empty)):
             self._standing.pop(source, None)
             self._refused[source] = f"no bound can be trusted, since {flaw}"
         if source not in self._refused and not math.isnan(value):

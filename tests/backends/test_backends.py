@@ -8,7 +8,7 @@ import pytest
 from models import bard
 
 import bilevel_dsl as bl
-from bilevel_dsl.ir import Outcome, registry
+from bilevel_dsl.ir import Outcome, loading
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Symbol, apply, lift, stack
 from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
@@ -56,7 +56,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_solves_what_it_claims_and_refuses_the_rest(backend, case, capfd):
     build, point, value = CASES[case]
-    problem, features = build(), registry.load(backend).features
+    problem, features = build(), loading.load(backend).features
     smoothed = {"cones"} if "nonlinear" in features else set()
     if problem.features - features - smoothed:
         with pytest.raises(bl.BackendError, match=backend):
@@ -71,7 +71,7 @@ def test_solves_what_it_claims_and_refuses_the_rest(backend, case, capfd):
 
 def test_multiplier_signs(backend):
     answer = Solver(linear(), backend).solve()
-    if backend == "scip":
+    if backend in ("scip", "gurobi"):
         assert answer.bound == pytest.approx(10)
     else:
         np.testing.assert_allclose(answer.multipliers, [3, -1], atol=1e-5)
@@ -88,7 +88,7 @@ def test_infeasible_and_unbounded_are_never_solved(backend):
     infeasible = Solver(linear(), backend).solve({P: np.array([50.0])}).outcome
     unbounded = Solver(program(b - a, Constraints("row", b - c), upper=np.inf), backend).solve().outcome
     assert Outcome.SOLVED not in (infeasible, unbounded)
-    if backend in ("clarabel", "highs", "scip"):
+    if backend in ("clarabel", "highs", "scip", "gurobi"):
         assert (infeasible, unbounded) == (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
 
 
@@ -115,8 +115,8 @@ def test_scipy_takes_a_large_program():
 
 def test_a_missing_backend_says_how_to_install_it(monkeypatch):
     missing = EntryPoint("cyipopt", "no_such_module:Backend", "bilevel_dsl.backends")
-    monkeypatch.setattr(registry, "registered", lambda: {"cyipopt": missing})
-    registry.load.cache_clear()
+    monkeypatch.setattr(loading, "registered", lambda: {"cyipopt": missing})
+    loading.load.cache_clear()
     with pytest.raises(bl.BackendError, match="pip install cyipopt"):
         bard()[0].solve(backend="cyipopt")
 

@@ -60,9 +60,8 @@ class Kinks:
         lines = matrix[rows][:, :visible]
         if not (is_paired and is_whole) or (np.diff(lines.indptr) > 1).any():
             return None
-        seen = np.full(len(rows), -1)
-        seen[np.diff(lines.indptr) > 0] = lines.indices
-        seen, weights = seen.reshape(-1, 2), -on_helpers.data
+        seen, weights = np.full((count, 2), -1), -on_helpers.data
+        seen.flat[np.diff(lines.indptr) > 0] = lines.indices
         variables, slopes = seen.max(axis=1), lines.sum(axis=1) / weights
         order = (np.argsort(slopes.reshape(-1, 2), axis=1) + 2 * np.arange(count)[:, None]).T
         is_single = ((seen == variables[:, None]) | (seen < 0)).all() and len(set(variables)) == count
@@ -168,7 +167,9 @@ class KinkedNewton:
             tried.append((moved, self._swept(self._completed(moved), p)))
             return tried[-1][1][1]
 
-        return self._at(tried[-1][0], p, tried[-1][1]) if length(value_at, at.value, slope[own] @ step) else None
+        if not length(value_at, at.value, float(slope[own] @ step)):
+            return None
+        return self._at(tried[-1][0], p, tried[-1][1])
 
     def _new_factor(self, at: Resting, own: Array) -> Solve:
         self._factor = own, factorised(self._sweeps.forms.gram(at.swept.curvature, own))

@@ -6,7 +6,7 @@ from bilevel_dsl.ir.backend import Solution
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.limits import FAR
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals
 from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
 from bilevel_dsl.methods.streaming import Emit, streamed
@@ -57,7 +57,7 @@ def _favourite(context: Context) -> Proposals[None]:
         settings = deadline.within(min(_SHARE * deadline.remaining, _SECONDS)).settings
         if not context.form.has_integers:
             return BestSolver(program, context.workspace.nlp).solve(context.form.origin(), **settings)
-        solver = Solver(program, "highs" if program.features <= {"integer"} else "scip")
+        solver = Solver(program, for_tree(program))
         settings["found"] = lambda vector: emit(Candidate(program.unpack(vector)))
         return solver.solve(context.form.origin(), nodes=_NODES, **settings)
 

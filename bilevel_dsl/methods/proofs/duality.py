@@ -73,8 +73,7 @@ def _run(context: Context) -> Proposals[str | None]:
         if (is_dual and program.pairs) or not is_bounded_below(program, context.deadline):
             continue
         before = best.value
-        backend = "highs" if program.features <= {"integer"} else "scip"
-        answer = yield from search_tree(context, program, backend=backend, candidate=partial(_candidate, context))
+        answer = yield from search_tree(context, program, needs=(), candidate=partial(_candidate, context))
         if answer.outcome == Outcome.INFEASIBLE and before == best.value == math.inf:
             yield Bound(math.inf, program, why_infeasible(context))
         yield Step()

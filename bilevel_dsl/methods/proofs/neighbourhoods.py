@@ -12,7 +12,7 @@ from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.contract import Candidate, Context, Pause, Proposals
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, search_tree
 from bilevel_dsl.methods.streaming import in_turns
@@ -36,7 +36,7 @@ def search_milp(
     """`decisions` are the places of the leader's variables, and `best_x` gives their values at the incumbent."""
     neighbourhoods = _Neighbourhoods(context, program, decisions, best_x)
     with (
-        closing(search_tree(context, program, backend="highs", latest_start=neighbourhoods.new_centre)) as tree,
+        closing(search_tree(context, program, needs=(), latest_start=neighbourhoods.new_centre)) as tree,
         closing(neighbourhoods.search()) as around,
     ):
         turns = 0
@@ -59,7 +59,7 @@ class _Neighbourhoods:
     ) -> None:
         self._context, self._program, self._decisions, self._best_x = context, program, decisions, best_x
         self._is_decision = np.isin(np.arange(program.size), decisions)
-        self._solver, self._offered = Solver(program, "highs"), np.inf
+        self._solver, self._offered = Solver(program, for_tree(program)), np.inf
 
     def new_centre(self) -> Array | None:
         """For the tree, once for each incumbent."""

@@ -14,7 +14,7 @@ from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.lazy import Node, Ruling
 from bilevel_dsl.ir.program import Constraints, Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.ir.semidefinite import is_semidefinite
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Proposals
 from bilevel_dsl.methods.streaming import Emit, streamed
@@ -54,7 +54,7 @@ def search_tree(
     context: Context,
     program: Program,
     *,
-    backend: str = "scip",
+    needs: tuple[str, ...] = ("cutoff",),
     floor: float = -math.inf,
     propose: bool = True,
     candidate: Callable[[Point], Candidate] = Candidate,
@@ -63,9 +63,11 @@ def search_tree(
 ) -> Proposals[Solution]:
     """`program` relaxes the model, and its objective is flat below `floor`, which is negative.
 
+    `needs` are features of the backend, besides the program's own.
     With `propose`, its points are proposed as they come, as `candidate` makes them.
     The answer's bound is -inf if it is not valid for the model.
     """
+    backend = for_tree(program, *needs, *(["lazy"] if rules else []))
     best, is_linear = context.best, program.features <= LINEAR
     slack = context.options.gap_tolerance * best.magnitude * (_LINEAR_SHARE if is_linear else _NONLINEAR_SHARE)
     cutoff, reported, proposed = best.value - slack, -math.inf, np.zeros(0)
@@ -138,7 +140,8 @@ def is_bounded_below(program: Program, deadline: Deadline) -> bool:
 
 def why_infeasible(context: Context) -> str:
     program = replace(high_point(context.form.fixed), objective=lift(0.0))
-    answer = Solver(program, "scip").solve(tolerance=TOLERANCE, **context.deadline.within(10.0).settings)
+    limits = context.deadline.within(10.0).settings
+    answer = Solver(program, for_tree(program, "global")).solve(tolerance=TOLERANCE, **limits)
     return {
         Outcome.INFEASIBLE: "the constraints of the levels conflict, even if the followers need not be optimal",
         Outcome.SOLVED: "the constraints can all be met, but never with an optimal response of the followers",

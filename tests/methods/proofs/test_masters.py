@@ -109,10 +109,10 @@ def test_a_firm_that_is_paid_the_price_for_its_own_output(seed):
 def test_neighbourhoods_improve_on_a_poor_start(monkeypatch):
     """With the tree held up, they must raise the prices. Each of twelve buyers pays at most its own value."""
 
-    def held_up(context, program, backend, **_):
+    def held_up(context, program, **_):
         for _ in range(30):
             yield Pause()
-        return Solver(program, backend).solve(nodes=0, deadline=0)
+        return Solver(program, "highs").solve(nodes=0, deadline=0)
 
     def start(context: Context):
         yield Candidate({context.form.leader.symbol: np.full(12, 20.0)})

@@ -12,7 +12,7 @@ from bilevel_dsl.ir.conditioning import lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, join
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.batches import Batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.complementarity.presolve import presolved
@@ -161,12 +161,13 @@ def _solved(_: None, piece: tuple[System, float, float], deadline: Deadline) -> 
     """`_search` without turns: a part's best point and its bound, from its cutoff and the gap that it may leave."""
     (system, cutoff, gap), vector = piece, None
     settings = {"tolerance": TOLERANCE, "gap": gap, **deadline.settings}
-    answer = Solver(system.program(), "scip").solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
+    program = system.program()
+    answer = Solver(program, for_tree(program, "cutoff")).solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
     if answer.point is not None and answer.value < cutoff:
         vector, cutoff = answer.point, answer.value
     if answer.outcome == Outcome.STOPPED and not deadline.passed:
         program = presolved(system, cutoff, deadline).program(switches=True)
-        second = Solver(program, "scip" if program.pairs else "highs").solve(cutoff=cutoff, **settings)
+        second = Solver(program, for_tree(program)).solve(cutoff=cutoff, **settings)
         answer = replace(second, bound=max(second.bound, answer.bound))
         if answer.point is not None and answer.value < cutoff:
             vector, cutoff = answer.point[: len(system.cost)], answer.value

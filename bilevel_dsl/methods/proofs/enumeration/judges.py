@@ -13,7 +13,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, Symbol, add, join, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, is_bounded_below
 from bilevel_dsl.reformulations.face import face_program
 from bilevel_dsl.reformulations.parts import bounded, extended
@@ -168,7 +168,7 @@ class TiesJudge(Judge):
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(self.program, "highs" if self.program.features <= {"integer"} else "scip")
+        return Solver(self.program, for_tree(self.program) if self.program.features else "highs")
 
     @property
     def program(self) -> Program:

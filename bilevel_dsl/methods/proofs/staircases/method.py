@@ -97,8 +97,7 @@ def _run(context: Context) -> Proposals[None]:
         program = lifted(opened(master.program), context.workspace.analysis.boxes)
         if not is_bounded_below(program, context.deadline):
             return
-        backend = "highs" if program.features <= {"integer"} else "scip"
-        answer = yield from search_tree(context, program, backend=backend, candidate=partial(_whole, context, master))
+        answer = yield from search_tree(context, program, needs=(), candidate=partial(_whole, context, master))
         if answer.outcome == Outcome.INFEASIBLE and answer.bound == math.inf:
             yield Bound(math.inf, program, why_infeasible(context))
         yield Step(f"{sum(len(path.solved) for path in paths):,} points on the paths")

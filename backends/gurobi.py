@@ -1,0 +1,182 @@
+"""Gurobi, for branch and bound over integers, pairs as SOS1 sets, and terms of degree two. It needs a licence."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar
+
+import gurobipy as gp
+import numpy as np
+import scipy.sparse as sp
+from gurobipy import GRB
+
+from bilevel_dsl.errors import BackendError
+from bilevel_dsl.ir import Outcome, Program, Request, Solution
+
+from ._guard import Guard
+
+_OUTCOMES = {
+    GRB.OPTIMAL: Outcome.SOLVED,
+    GRB.INFEASIBLE: Outcome.INFEASIBLE,
+    GRB.CUTOFF: Outcome.INFEASIBLE,
+    GRB.UNBOUNDED: Outcome.UNBOUNDED,
+    GRB.TIME_LIMIT: Outcome.STOPPED,
+    GRB.NODE_LIMIT: Outcome.STOPPED,
+    GRB.INTERRUPTED: Outcome.STOPPED,
+}
+# The range that Gurobi allows for each of its tolerances.
+_TIGHTEST, _LOOSEST = 1e-9, 1e-2
+# Gurobi turns a pair into a big-M up to this size, at which its integrality tolerance still leaks little.
+_LARGEST_M = 1e3
+# A point this far out is diverging, and the bound that comes with it means nothing.
+_FAR = 1e12
+
+# An environment holds a licence, and serves one solve at a time. A forked child makes its own.
+_idle: dict[int, list[Any]] = {}
+
+
+@contextmanager
+def _environment() -> Iterator[Any]:
+    idle = _idle.setdefault(os.getpid(), [])
+    try:
+        environment = idle.pop()
+    except IndexError:
+        try:
+            environment = gp.Env(params={"OutputFlag": 0})
+        except gp.GurobiError as error:
+            advice = "Check the file that GRB_LICENSE_FILE names, or leave mip_solver out to use the bundled solvers."
+            raise BackendError(f"Gurobi refuses its licence ({error}). {advice}") from error
+    try:
+        yield environment
+    finally:
+        idle.append(environment)
+
+
+class GurobiBackend:
+    features: ClassVar[frozenset[str]] = frozenset({"quadratic", "products", "pairs", "integer", "global", "cutoff"})
+    coefficient_range: ClassVar[tuple[float, float]] = 1e-13, 1e9
+    """It drops a smaller coefficient. A larger one times its tightest tolerance exceeds one."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    @staticmethod
+    def check() -> None:
+        with _environment():
+            pass
+
+    def solve(self, request: Request) -> Solution:
+        guard = Guard(request)
+        return guard.run(partial(self._solve, request, guard))
+
+    def _solve(self, request: Request, guard: Guard) -> Solution:
+        with _environment() as environment, gp.Model(env=environment) as model:
+            try:
+                variables = self._build(model, request)
+                _configure(model, request)
+                watch = partial(_watch, request, guard, variables)
+                model.optimize(watch)
+                if model.Status == GRB.INF_OR_UNBD:
+                    model.Params.DualReductions = 0
+                    model.optimize(watch)
+                return _read(model, variables, request)
+            except gp.GurobiError as error:
+                if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
+                    return Solution(Outcome.FAILED, message=str(error))
+                size = f"{model.NumVars:,} variables and {model.NumConstrs + model.NumQConstrs:,} rows"
+                advice = "Use a full licence, or leave mip_solver out to use the bundled solvers."
+                cause = f"This Gurobi licence is too small for {self._program.name}, with {size}."
+                raise BackendError(f"{cause} {advice}") from error
+
+    def _build(self, model: Any, request: Request) -> Any:
+        """Returns the program's own variables."""
+        program = self._program
+        if program.parameters:
+            program = program.substitute(program.unpack_parameters(request.parameters))
+        terms, count, (low, high) = program.quadratic_terms, program.constraint_count, request.row_bounds
+        if terms is None:
+            raise gp.GurobiError(GRB.Error.INVALID_ARGUMENT, "the program has too many products")
+        w = model.addMVar(program.size, *request.bounds, vtype=np.where(program.integer, GRB.INTEGER, GRB.CONTINUOUS))
+        sides = model.addMVar(2 * program.pair_count, low[count:], high[count:])
+        for pair in sides.reshape(2, -1).T.tolist() if program.pair_count else ():
+            model.addSOS(GRB.SOS_TYPE1, pair)
+        whole = [*w.tolist(), *sides.tolist()]
+        on_sides = sp.vstack([sp.csr_array((1 + count, sides.size)), -sp.eye_array(sides.size)])
+        linear, is_curved = sp.hstack([terms.linear, on_sides], format="csr"), np.diff(terms.products.indptr) > 0
+
+        def products(row: Any) -> Any:
+            own = terms.products[[row]]
+            return sp.csr_array((own.data, (terms.left[own.indices], terms.right[own.indices])), (len(whole),) * 2)
+
+        low, high = (np.pad(side[:count], (1, sides.size)) - terms.constant for side in (low, high))
+        is_row = np.arange(len(low)) > 0
+        senses = [("=", low == high, low), (">", (low < high) & (low > -np.inf), low)]
+        for sense, chosen, limits in (*senses, ("<", (low < high) & (high < np.inf), high)):
+            if (plain := chosen & is_row & ~is_curved).any():
+                model.addMConstr(linear[plain], whole, sense, limits[plain])
+            for row in np.flatnonzero(chosen & is_row & is_curved):
+                model.addMQConstr(products(row), linear[[row]].toarray()[0], sense, limits[row], whole, whole, whole)
+        hessian = products(0) if is_curved[0] else None
+        model.setMObjective(hessian, linear[:1].toarray()[0], terms.constant[0], whole, whole, whole, GRB.MINIMIZE)
+        if request.warm:
+            w.Start = request.start
+        return w
+
+
+def _configure(model: Any, request: Request) -> None:
+    tolerance = min(max(request.tolerance, _TIGHTEST), _LOOSEST)
+    settings = {
+        "TimeLimit": request.seconds,
+        "MIPGapAbs": request.gap,
+        "MIPGap": request.relative_gap,
+        "NodeLimit": np.inf if request.nodes is None else request.nodes,
+        "Cutoff": request.cutoff,
+        "FeasibilityTol": tolerance,
+        "OptimalityTol": tolerance,
+        "IntFeasTol": tolerance,
+        "PreSOS1BigM": _LARGEST_M,
+        "NonConvex": 2,
+    }
+    for name, value in settings.items():
+        if np.isfinite(value):
+            model.setParam(name, value)
+
+
+def _watch(request: Request, guard: Guard, variables: Any, model: Any, where: int) -> None:
+    """The cutoff cannot change during a solve, so the search ends when its bound reaches the latest."""
+
+    def report() -> None:
+        kinds = GRB.Callback
+        if where == kinds.MIPSOL and request.found:
+            request.found(np.array(model.cbGetSolution(variables)))
+        elif where == kinds.MIPNODE and request.latest_start and (start := request.latest_start()) is not None:
+            model.cbSetSolution(variables, start)
+        elif where == kinds.MIP:
+            bound = _real(model.cbGet(kinds.MIP_OBJBND))
+            if request.progress:
+                request.progress(_real(model.cbGet(kinds.MIP_OBJBST)), bound)
+            if request.latest_cutoff and bound >= request.latest_cutoff():
+                model.terminate()
+
+    guard.call(report)
+    if guard.should_stop():
+        model.terminate()
+
+
+def _read(model: Any, variables: Any, request: Request) -> Solution:
+    outcome = _OUTCOMES.get(model.Status, Outcome.FAILED)
+    if outcome == Outcome.INFEASIBLE:
+        return Solution(outcome, bound=request.cutoff)
+    if outcome not in (Outcome.SOLVED, Outcome.STOPPED):
+        return Solution(outcome, message=f"Gurobi's status {model.Status}")
+    bound = _real(model.ObjBound) if model.IsMIP else model.ObjVal if outcome == Outcome.SOLVED else -np.inf
+    if not model.SolCount:
+        return Solution(outcome, bound=bound)
+    if np.abs(variables.X).max() > _FAR:
+        return Solution(Outcome.FAILED, message="the iterates diverge")
+    return Solution(outcome, np.array(variables.X), model.ObjVal, bound=bound)
+
+
+def _real(value: float) -> float:
+    return value if abs(value) < 1e20 else float(np.copysign(np.inf, value))
