@@ -8,6 +8,8 @@ from bilevel_dsl.errors import BackendError, BilevelError, BilevelWarning, Forma
 if TYPE_CHECKING:
     from bilevel_dsl.certify.certificate import Certificate
     from bilevel_dsl.ir.program import Program
+    from bilevel_dsl.levels.equilibrium import Equilibrium
+    from bilevel_dsl.model.game import Game
     from bilevel_dsl.model.levels import Follower, Leader
     from bilevel_dsl.model.problem import Problem
     from bilevel_dsl.model.reading import read
@@ -21,8 +23,10 @@ __all__ = [
     "BilevelError",
     "BilevelWarning",
     "Certificate",
+    "Equilibrium",
     "Follower",
     "FormatError",
+    "Game",
     "Leader",
     "ModelError",
     "OptionError",
@@ -37,7 +41,9 @@ __all__ = [
 # Loaded on first use, since importing cvxpy takes about a second.
 _HOMES = {
     "Certificate": "certify.certificate",
+    "Equilibrium": "levels.equilibrium",
     "Follower": "model.levels",
+    "Game": "model.game",
     "Leader": "model.levels",
     "Problem": "model.problem",
     "Program": "ir.program",

@@ -1,0 +1,108 @@
+"""Several leaders who move at once, over the same followers."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.registry import branching_with
+from bilevel_dsl.levels.equilibrium import Equilibrium
+from bilevel_dsl.levels.rounds import Rounds
+from bilevel_dsl.methods.options import Options
+from bilevel_dsl.model.levels import Follower, Leader
+from bilevel_dsl.model.ownership import check_game
+from bilevel_dsl.model.players import Players
+from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.explanation import Explanation
+from bilevel_dsl.solving.watching import watched
+
+# A best response may leave this share of the gap that the game may.
+_GAP_SHARE = 0.25
+
+
+class Game:
+    """Each leader takes the others' decisions as given, and knows how the followers will respond to all of them."""
+
+    def __init__(self, leaders: Iterable[Leader], *followers: Follower) -> None:
+        self._leaders = tuple(leaders) if isinstance(leaders, Iterable) else ()
+        are_leaders = self._leaders and all(isinstance(own, Leader) for own in self._leaders)
+        if not (are_leaders and followers and all(isinstance(own, Follower) for own in followers)):
+            raise ModelError("Write Game([leader, leader, ...], follower, ...): a list of Leaders, then the Followers.")
+        check_game(self._leaders, followers)
+        self._followers, self._table = followers, Players(self._leaders, followers)
+
+    @property
+    def leaders(self) -> tuple[Leader, ...]:
+        return self._leaders
+
+    @property
+    def followers(self) -> tuple[Follower, ...]:
+        return self._followers
+
+    def __repr__(self) -> str:
+        return f"Game([{', '.join(map(repr, self._leaders))}], {', '.join(map(repr, self._followers))})"
+
+    def solve(self, **options: Any) -> Equilibrium:
+        """Takes the options of `Problem.solve`, and sets the values likewise. `starts` counts the game's own starts."""
+        with self._rounds(options) as rounds:
+            rounds.solve(self._table.profile())
+        self._table.restore(rounds.best.outcome.record if rounds.best else None)
+        return self._result(rounds, rounds.termination if rounds.best else "no point met every leader's constraints")
+
+    def verify(self, **options: Any) -> Equilibrium:
+        """The regrets at the variables' current values, which it keeps. Followers without values get their response.
+
+        The status is "unknown" if the point is not feasible. It takes the options of `solve`.
+        """
+        table, fault = self._table, None
+        profile = table.profile(required=True)
+        with self._rounds(options) as rounds:
+            outcome, fault = table.given_outcome(profile, rounds.clock)
+            if outcome:
+                rounds.examine(profile, outcome, is_final=True)
+        return self._result(rounds, fault or "a leader may gain by deviating")
+
+    def explain(self, *, mip_solver: str = "auto") -> Explanation:
+        """What each leader's best response will run, against the others' current decisions."""
+        table, sections = self._table, [("Each round", ["the leaders answer each other in turn, by bilevel solves"])]
+        before = table.record()
+        try:
+            table.place(table.profile())
+            for number, problem in enumerate(table.problems, 1):
+                sections.append((f"Leader {number}", str(problem.explain(mip_solver=mip_solver)).splitlines()))
+        finally:
+            table.restore(before)
+        return Explanation(f"A game of {len(self._leaders)} leaders, solved by best responses", tuple(sections))
+
+    @contextmanager
+    def _rounds(self, given: dict[str, Any]) -> Iterator[Rounds]:
+        """Leaves the variables' values as they were."""
+        options, table = Options.parse(given), self._table
+        table.options = replace(options, gap_tolerance=_GAP_SHARE * options.gap_tolerance, starts=None)
+        rounds, before = Rounds(table, options, Clock(options.time_limit)), table.record()
+        try:
+            with (
+                watched(options.verbose, options.progress, options.time_limit),
+                branching_with(options.mip_solver),
+                rounds.clock.stopping(),
+            ):
+                yield rounds
+        finally:
+            table.restore(before)
+
+    def _result(self, rounds: Rounds, termination: str) -> Equilibrium:
+        best, clock, steps = rounds.best, rounds.clock, tuple(rounds.history.steps)
+        if rounds.is_proved:
+            termination = "proved that no leader gains by deviating"
+        elif clock.searching.passed:
+            termination = clock.reason
+        if best is None:
+            return Equilibrium(
+                "unknown", None, None, (math.inf,) * len(self._leaders), termination, clock.elapsed, steps
+            )
+        figures = self._table.senses * best.outcome.values, best.regrets, best.bounds
+        values, regrets, bounds = (tuple(own.tolist()) for own in figures)
+        status = "equilibrium" if rounds.is_proved else "feasible"
+        return Equilibrium(status, values, regrets, bounds, termination, clock.elapsed, steps)

@@ -1,0 +1,127 @@
+"""A game's leaders as bilevel problems, and its points as the values of the user's variables."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from bilevel_dsl.compiler import attributes
+from bilevel_dsl.compiler.boxes import sample
+from bilevel_dsl.compiler.trees import flat
+from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.expression import join
+from bilevel_dsl.levels.rounds import Deviation, Outcome, Profile
+from bilevel_dsl.methods.options import Options
+from bilevel_dsl.model.levels import Follower, Leader
+from bilevel_dsl.model.ownership import check_ownership
+from bilevel_dsl.model.problem import Problem
+from bilevel_dsl.solving.clock import Clock
+from bilevel_dsl.solving.history import watcher
+from bilevel_dsl.solving.result import Result
+from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.claims import Status
+
+_VERIFIED = (Status.OPTIMAL, Status.FEASIBLE)
+
+
+class Players:
+    """Each leader's problem is compiled once, with the rivals' variables as parameters that are read from their values.
+
+    One more problem has no decisions. It picks the response that all face: the best for their sum, within all their
+    constraints. If some response is every leader's favourite, it is that one.
+    """
+
+    def __init__(self, leaders: Sequence[Leader], followers: Sequence[Follower]) -> None:
+        self._leaders, self._followers, self.options = leaders, followers, Options()
+        self.senses = np.array([1.0 if isinstance(own.objective, cp.Minimize) else -1.0 for own in leaders])
+        self._blocks = [attributes.block("x", own.variables) for own in leaders]
+        self.are_continuous = [not block.integer.any() for block in self._blocks]
+        total = sum(sense * own.objective.expr for sense, own in zip(self.senses, leaders, strict=True))
+        everyone = Leader([], cp.Minimize(total), [row for own in leaders for row in own.constraints])
+        players = [self._against(own, [other for other in leaders if other is not own]) for own in leaders]
+        for player in players:
+            check_ownership(player, followers)
+        self.problems = [Problem(player, *followers) for player in players]
+        self._shared = Problem(self._against(everyone, leaders), *followers)
+
+    @staticmethod
+    def _against(leader: Leader, rivals: Sequence[Leader]) -> Leader:
+        player = copy.copy(leader)
+        player._given = tuple(variable for rival in rivals for variable in rival.variables)
+        return player
+
+    def profile(self, required: bool = False) -> Profile:
+        """The leaders' current values, or else the nearest to zero that their bounds allow."""
+        for variable in (v for own in self._leaders for v in own.variables if required and v.value is None):
+            raise ModelError(f"The variable {variable.name()} has no value to verify. Set its .value, or solve first.")
+        self._blocks = [attributes.block("x", own.variables) for own in self._leaders]
+        given = tuple(map(_decisions, self._leaders))
+        nearest = (block.nearest(np.nan_to_num(x)) for block, x in zip(self._blocks, given, strict=True))
+        return given if required else tuple(nearest)
+
+    def elsewhere(self, random: np.random.Generator) -> Profile:
+        return tuple(block.nearest(sample((block.lower, block.upper), random)) for block in self._blocks)
+
+    def place(self, profile: Profile) -> None:
+        for leader, decisions in zip(self._leaders, profile, strict=True):
+            for variable, span in attributes.spans(leader.variables):
+                variable.save_value(decisions[span].reshape(variable.shape, order="F"))
+
+    def _holders(self) -> list[Any]:
+        """Everything that has a value: variables, multipliers, and the constraints' duals."""
+        holders = [variable for level in (*self._leaders, *self._followers) for variable in level.variables]
+        for follower in self._followers:
+            holders += [variable for own in follower._stand_ins.values() for variable in own]
+            holders += [variable for row in follower.constraints for variable in row.dual_variables]
+        return holders
+
+    def record(self) -> list[Any]:
+        return [holder.value for holder in self._holders()]
+
+    def restore(self, record: list[Any] | None) -> None:
+        for number, holder in enumerate(self._holders()):
+            holder.save_value(None if record is None else record[number])
+
+    def _solved(self, problem: Problem, profile: Profile, options: Options, clock: Clock) -> Result:
+        self.place(profile)
+        token = watcher.set(None)
+        try:
+            return problem._solve(options, clock)
+        finally:
+            watcher.reset(token)
+
+    def _current(self) -> Outcome:
+        return Outcome(self.senses * [float(leader.objective.value) for leader in self._leaders], self.record())
+
+    def outcome(self, profile: Profile, clock: Clock) -> Outcome | None:
+        options = Options(gap_tolerance=self.options.gap_tolerance, presolve=self.options.presolve)
+        return self._current() if self._solved(self._shared, profile, options, clock).status in _VERIFIED else None
+
+    def given_outcome(self, profile: Profile, clock: Clock) -> tuple[Outcome | None, str | None]:
+        """At the followers' current values if they have any; or what is wrong with the point."""
+        for block, x in zip(self._blocks, profile, strict=True):
+            for index in np.flatnonzero(~(np.abs(block.nearest(x) - x) <= tolerances.AS_WRITTEN * (1 + np.abs(x))))[:1]:
+                return None, f"{block.symbol.label(index)} is out of its bounds, or not whole"
+        if any(variable.value is None for follower in self._followers for variable in follower.variables):
+            outcome = self.outcome(profile, clock.part(1 / (1 + len(profile))))
+            return outcome, None if outcome else "the followers have no response that meets every leader's constraints"
+        check, point = self._shared._verified(True, tolerances.AS_WRITTEN, clock)
+        if not (check.feasible and check.proved):
+            return None, "the point breaks a constraint, or a follower's response is not proved optimal"
+        self._shared._prepared()[2].write(point, has_multipliers=True)
+        return self._current(), None
+
+    def deviation(self, leader: int, profile: Profile, clock: Clock) -> Deviation:
+        result, sense = self._solved(self.problems[leader], profile, self.options, clock), self.senses[leader]
+        if result.status == Status.UNBOUNDED:
+            return Deviation(None, -math.inf, -math.inf)
+        if result.status not in _VERIFIED or result.value is None:
+            return Deviation(None, math.inf, sense * result.bound)
+        return Deviation(_decisions(self._leaders[leader]), sense * result.value, sense * result.bound)
+
+
+def _decisions(leader: Leader) -> Any:
+    return join(np.zeros(own.size) if own.value is None else flat(own.value) for own in leader.variables)
