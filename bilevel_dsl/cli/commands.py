@@ -106,9 +106,9 @@ def reformulate(arguments: Namespace) -> int:
 def backends(arguments: Namespace) -> int:
     for name in sorted(loading.registered()):
         try:
-            state = (
-                f"ready    {', '.join(['linear', *sorted(loading.load(name).features - {'cost', 'lazy', 'cutoff'})])}"
-            )
+            backend = loading.load(name)
+            getattr(backend, "check", bool)()
+            state = f"ready    {', '.join(['linear', *sorted(backend.features - {'cost', 'lazy', 'cutoff'})])}"
         except BackendError as error:
             state = f"missing  {error}"
         _print(f"{name:<10}{state}{'  (the default NLP solver)' * (name == registry.default_nlp())}")

@@ -99,9 +99,8 @@ class Game:
         elif clock.searching.passed:
             termination = clock.reason
         if best is None:
-            return Equilibrium(
-                "unknown", None, None, (math.inf,) * len(self._leaders), termination, clock.elapsed, steps
-            )
+            unbounded = (math.inf,) * len(self._leaders)
+            return Equilibrium("unknown", None, None, unbounded, termination, clock.elapsed, steps)
         figures = self._table.senses * best.outcome.values, best.regrets, best.bounds
         values, regrets, bounds = (tuple(own.tolist()) for own in figures)
         status = "equilibrium" if rounds.is_proved else "feasible"

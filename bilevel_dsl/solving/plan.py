@@ -84,8 +84,11 @@ def _is_an_assignment(structure: Structure) -> str | None:
 
 
 def _has_staircases(structure: Structure) -> bool:
-    is_special = structure.form.leader.term_above(1, symbols=[level.symbol for level in structure.form.followers])
-    return structure.pair_count > FEW_PAIRS and not is_special and not STAIRCASES.obstacle(structure)
+    """Where the leader sees a response that moves smoothly, descent is far sooner."""
+    leader, responses = structure.form.leader, [level.symbol for level in structure.form.followers]
+    if structure.pair_count <= FEW_PAIRS or leader.term_above(1, symbols=responses):
+        return False
+    return not (_is_smooth(structure) and any(map(leader.uses, responses))) and not STAIRCASES.obstacle(structure)
 
 
 def _is_smooth(structure: Structure) -> bool:
@@ -144,7 +147,7 @@ CLASSES = (
                (DUALITY.unless(_has_open_multipliers), ENUMERATION, COMPLEMENTARITY, SPATIAL), 20, proof_leads=True),
     ModelClass("Staircases", "Over 150 pairs, in blocks that each see one linear form of x", _has_staircases,
                (_FIRST, Stage(FACE_SEARCH, 4), Stage(DIRECT_SEARCH, 4), Stage(_DESCENT, 4)),
-               (STAIRCASES, *_PROOFS), proof_share=40, proof_leads=True),
+               (STAIRCASES, *_PROOFS), proof_share=16, proof_leads=True),
     ModelClass("Large and smooth", "Continuous, with unique responses and over 500 pairs and terms",
                lambda s: _is_smooth(s) and _is_large(s),
                (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH.unless(_has_one_valley), 10), _DIRECT),

@@ -146,7 +146,7 @@ def test_interdiction(tmp_path):
         (" x c 2", " x a 2", r"line 14: the column 'x' has a second entry"),
         (" L b", " L a", r"line 5: the row 'a' is declared twice"),
         ("BOUNDS", "BOUNDZ", r"line 23: 'BOUNDZ' is not a section"),
-        ("BOUNDS", "QUADOBJ", r"line 23: the section QUADOBJ is not supported"),
+        ("BOUNDS", "QCMATRIX", r"line 23: the section QCMATRIX is not supported"),
         ("UP bound y", "SC bound y", r"line 25: the bound type 'SC'"),
         ("UP bound y", "UP bound z", r"line 25: the column 'z' is not in COLUMNS"),
         ("UP bound y 5", "LO bound x 11", r"line 25: the lower bound of 'x' is above"),

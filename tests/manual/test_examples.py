@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 import pytest
 import specialists
-from scipy.optimize import nnls
+from scipy.optimize import minimize
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -69,16 +69,24 @@ def test_the_manual_shows_each_model_as_it_is_run(name):
     assert len(source.splitlines()) <= 30
 
 
-def test_no_retailer_gains_by_leaving_the_settled_prices():
+def test_no_firm_gains_by_any_bid_of_a_grid():
     example = importlib.import_module("competition")
-    data = example.data(retailers=2, households=6)
-    prices = example.best_responses(data)[-1]
-    root = np.linalg.cholesky(np.eye(2) + 1)
+    d = example.data()
+    game = example.model(d)
+    found = game.solve(time_limit=60)
+    bids = np.array([leader.variables[0].value for leader in game.leaders])
+    curvature = d.rise * np.eye(2) + d.fall
 
-    def profit(retailer, price):
-        surplus = data.worth - np.where(np.arange(2) == retailer, price, prices)
-        return (price - data.cost[retailer]) * sum(nnls(root.T, np.linalg.solve(root, s))[0][retailer] for s in surplus)
+    def profit(firm, bid):
+        """A firm that sells is paid its own marginal offer."""
+        margins = d.worth - np.where(np.arange(2) == firm, bid, bids)
+        line = {"type": "ineq", "fun": lambda q: d.limit - d.shift @ q}
+        settings = {"bounds": [(0, None)] * 2, "constraints": line, "tol": 1e-12, "jac": True}
+        made = minimize(lambda q: (q @ curvature @ q / 2 - margins @ q, curvature @ q - margins), [1, 1], **settings).x
+        return (bid - d.cost[firm] + d.rise / 2 * made[firm]) * made[firm]
 
-    for retailer in range(2):
-        best = max(profit(retailer, price) for price in np.linspace(0, 60, 241))
-        assert profit(retailer, prices[retailer]) >= best * (1 - 1e-4)
+    assert found.status == "equilibrium"
+    for firm in range(2):
+        assert found.values[firm] == pytest.approx(profit(firm, bids[firm]), rel=1e-4)
+        assert max(profit(firm, bid) for bid in np.linspace(0, 100, 201)) <= found.values[firm] * (1 + 2e-4)
+    assert example.picture(d, game, found).axes

@@ -1,0 +1,101 @@
+"""The user's own solver for branch and bound."""
+
+from importlib.metadata import EntryPoint
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from enumeration import by_active_sets
+from models import assert_proved, bard, build, random_linear, scalars
+
+import bilevel_dsl as bl
+from bilevel_backends.highs import HighsBackend
+from bilevel_dsl.ir import Outcome, loading
+from bilevel_dsl.ir.expression import Symbol
+from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.registry import Solver, branching_with, for_tree
+from bilevel_dsl.verification.bounds import Bounds
+
+
+@pytest.fixture
+def calls(gurobi, monkeypatch):
+    backend, seen = loading.load(gurobi), []
+    solve = backend.solve
+    monkeypatch.setattr(backend, "solve", lambda self, request: seen.append(request) or solve(self, request))
+    return seen
+
+
+def test_it_proves_when_asked_and_only_then(calls, capfd):
+    problem, *_, data = random_linear(3, 3, 3, 0)
+    problem.solve(method="global")
+    assert not calls
+    assert_proved(problem.solve(method="global", mip_solver="gurobi"), by_active_sets(data))
+    assert_proved(bard()[0].solve(method="global", mip_solver="gurobi"), 17)
+    assert calls and capfd.readouterr() == ("", "")
+
+
+def test_what_it_cannot_take_stays_with_the_bundled_solvers(calls):
+    """The follower takes y = log x."""
+    x, y = scalars((1, 3), (-2, 2))
+    problem = build(x, y, (x - 2) ** 2 + 1, cp.exp(y) - x * y)
+    assert_proved(problem.solve(method="global", mip_solver="gurobi"), 1)
+    assert not calls and "bundled: any tree in which the follower's objective holds exp(y)" in str(
+        problem.explain(mip_solver="gurobi")
+    )
+
+
+def whole(size, objective, rows):
+    w = Symbol.vector("w", size)
+    variables = (Variables.of(w, 0.0, 4.0, True),)
+    return Program("the test", objective(w.expression), variables, (Constraints("rows", rows(w.expression)),))
+
+
+def test_products_a_cutoff_and_points_as_they_come(gurobi):
+    """With a b >= 5 in whole numbers, a + b is at least 5."""
+    solver, found = Solver(whole(2, lambda w: w.sum(), lambda w: 5.0 - w[0] * w[1]), gurobi), []
+    answer = solver.solve(found=found.append)
+    assert (answer.value, answer.bound, found[-1].sum()) == pytest.approx((5, 5, 5))
+    assert solver.solve(cutoff=4.5).outcome == Outcome.INFEASIBLE
+
+
+def test_the_gate_knows_its_limits(gurobi):
+    program, bounds = whole(2, lambda w: w.sum(), lambda w: w.dot(np.array([1e10, 1.0])) - 3.0), Bounds({})
+    with branching_with(gurobi):
+        bounds.add(0.0, program)
+    assert "too large" in bounds.refusal(program)
+
+
+def test_a_refused_licence_and_a_model_too_large(gurobi, monkeypatch):
+    import gurobipy
+
+    def refuse(code):
+        def call(*_, **__):
+            raise gurobipy.GurobiError(code, "no")
+
+        return call
+
+    monkeypatch.setattr("bilevel_backends.gurobi._configure", refuse(gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED))
+    with pytest.raises(bl.BackendError, match="licence is too small"):
+        bard()[0].solve(method="global", mip_solver=gurobi)
+    monkeypatch.setattr("bilevel_backends.gurobi._idle", {})
+    monkeypatch.setattr(gurobipy, "Env", refuse(gurobipy.GRB.Error.NO_LICENSE))
+    with pytest.raises(bl.BackendError, match="refuses its licence"):
+        bard()[0].solve(mip_solver=gurobi)
+
+
+class Theirs(HighsBackend):
+    pass
+
+
+def test_a_third_partys_and_a_missing_one(monkeypatch):
+    entries = {"theirs": f"{__name__}:Theirs", "gurobi": "no_such_module:Backend"}
+    known = loading.registered() | {name: EntryPoint(name, own, "") for name, own in entries.items()}
+    monkeypatch.setattr(loading, "registered", lambda: known)
+    loading.load.cache_clear()
+    with branching_with("theirs"):
+        program = whole(1, lambda w: w, lambda w: 1.0 - w)
+        assert (for_tree(program), for_tree(program, "lazy")) == ("theirs", "scip")
+    with pytest.raises(bl.BackendError, match="pip install gurobipy"):
+        bard()[0].solve(mip_solver="gurobi")
+    with pytest.raises(bl.OptionError, match="branch and bound"):
+        bard()[0].solve(mip_solver="casadi")

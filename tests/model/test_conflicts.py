@@ -1,0 +1,73 @@
+"""A conflict cannot hold, and holds as soon as any one of its parts is dropped."""
+
+import re
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import bard, build, scalars
+from scipy.optimize import linprog
+
+import bilevel_dsl as bl
+from bilevel_dsl.solving.conflicts import Item, smallest
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6))
+def test_random_rows_and_bounds(seed):
+    random = np.random.default_rng(seed)
+    matrix, limits = random.integers(-3, 4, (8, 3)), random.integers(-4, 2, 8)
+    x, y = cp.Variable(name="x", bounds=[-1, 1]), cp.Variable(2, name="y", bounds=[-1, 1])
+    rows = matrix[:, 0] * x + matrix[:, 1:] @ y <= limits
+    conflict = build(x, y, x, cp.sum(y), [rows]).conflict()
+    parts = {f"constraint 0[{i}]": (matrix[i], limits[i]) for i in range(8)}
+    for name, unit in zip(("x", "y[0]", "y[1]"), np.eye(3), strict=True):
+        parts |= {f"bound {name} <= 1": (unit, 1), f"bound {name} >= -1": (-unit, 1)}
+
+    def can_hold(chosen):
+        return not chosen or linprog(np.zeros(3), *zip(*chosen, strict=True), bounds=(None, None)).status == 0
+
+    assert (conflict is None) == can_hold(list(parts.values()))
+    if conflict:
+        named = [part for name, part in parts.items() if name in str(conflict)]
+        assert not can_hold(named) and all(can_hold(named[:i] + named[i + 1 :]) for i in range(len(named)))
+        assert [own is rows for own in conflict.constraints] == [True]
+        assert {own.name() for own in conflict.variables} == set(re.findall(r"bound (\w)", str(conflict)))
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+def test_a_row_that_only_optimality_breaks(pessimistic):
+    x, y = scalars((0, 1), (0, 5))
+    wanted, idle = (y >= 2).set_label("wanted"), x + y <= 9
+    leader, follower = bl.Leader(x, cp.Minimize(x), [idle, wanted]), bl.Follower(y, cp.Minimize(y), [y >= x])
+    conflict = bl.Problem(leader, follower, pessimistic=pessimistic).conflict()
+    assert [own is wanted for own in conflict.constraints] == [True] and [own is x for own in conflict.variables] == [
+        True
+    ]
+    assert "optimal response" in str(conflict) and "x <= 1" in str(conflict) and x.value is None
+
+
+def test_cones_and_integers():
+    x, y = scalars()
+    ball, far = cp.SOC(cp.Constant(1.0), cp.hstack([x, y])), y >= 2
+    assert len(build(x, y, x, y, [x <= 7, ball, far]).conflict().constraints) == 2
+    whole = cp.Variable(name="whole", integer=True)
+    assert len(build(whole, y, whole, y, [far], [whole >= 0.2, whole <= 5, whole <= 0.8]).conflict().constraints) == 2
+
+
+def test_a_follower_without_an_optimum():
+    x, y = scalars((0, 1))
+    assert "no optimal response at any x" in str(build(x, y, x, y, [y <= x]).conflict())
+
+
+def test_a_feasible_model_has_none_and_no_time_is_no_answer():
+    assert bard()[0].conflict() is None
+    with pytest.warns(bl.BilevelWarning, match="not known"):
+        assert bard()[0].conflict(time_limit=0) is None
+
+
+def test_what_is_not_decided_stays_in():
+    items = [Item(0, "u", place) for place in range(4)]
+    assert smallest(items, lambda kept: None) == (items, False)
