@@ -31,6 +31,8 @@ from bilevel_dsl.workspace import Workspace
 _FIRST_NODES = 1000
 # With more pairs than this, all of them bounded, HiGHS's cuts pay from the start.
 _FEW_PAIRS = 150
+# With more nonzeros than these, in all and in a row, one node takes so long that the pairs are decided first.
+_DENSE_NONZEROS, _DENSE_ROW = 50_000, 20
 # A worker may leave this share of the gap open.
 _GAP_SHARE = 1e-2
 # With more products than this for each pair, strong duality slows the nodes by more than it prunes.
@@ -161,8 +163,9 @@ def _solved(_: None, piece: tuple[System, float, float], deadline: Deadline) -> 
     """`_search` without turns: a part's best point and its bound, from its cutoff and the gap that it may leave."""
     (system, cutoff, gap), vector = piece, None
     settings = {"tolerance": TOLERANCE, "gap": gap, **deadline.settings}
-    program = system.program()
-    answer = Solver(program, for_tree(program, "cutoff")).solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
+    program, answer = system.program(), Solution(Outcome.STOPPED)
+    if not _is_dense(system):
+        answer = Solver(program, for_tree(program, "cutoff")).solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
     if answer.point is not None and answer.value < cutoff:
         vector, cutoff = answer.point, answer.value
     if answer.outcome == Outcome.STOPPED and not deadline.passed:
@@ -174,11 +177,15 @@ def _solved(_: None, piece: tuple[System, float, float], deadline: Deadline) -> 
     return vector, min(math.inf if answer.outcome == Outcome.INFEASIBLE else answer.bound, cutoff)
 
 
+def _is_dense(system: System) -> bool:
+    return bool(system.rows.nnz > max(_DENSE_NONZEROS, _DENSE_ROW * len(system.offset)))
+
+
 def _search(context: Context, part: _Part) -> Proposals[None]:
     """Most parts are settled by a short search on SOS1 constraints. The others are worth a big-M for each pair."""
     system, answer = part.system, Solution(Outcome.STOPPED)
     has_open_sides = np.isinf(system.upper[system.pairs]).any()
-    if has_open_sides or len(system.pairs) <= _FEW_PAIRS:
+    if (has_open_sides or len(system.pairs) <= _FEW_PAIRS) and not _is_dense(system):
         answer = yield from search_tree(context, system.program(), nodes=_FIRST_NODES)
     if answer.outcome == Outcome.STOPPED:
         if has_open_sides:
