@@ -7,10 +7,11 @@ import numpy as np
 
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
-from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposals, Step, needs_vector_cones
+from bilevel_dsl.methods.proofs.neighbourhoods import search_milp
 from bilevel_dsl.methods.proofs.tree import is_bounded_below, search_tree, why_infeasible
 from bilevel_dsl.reformulations.duality import dualised, strong_duality
 from bilevel_dsl.reformulations.parts import extended
@@ -60,20 +61,23 @@ def _candidate(context: Context, solution: Point) -> Candidate:
 
 
 def _run(context: Context) -> Proposals[str | None]:
-    boxes, best = context.workspace.analysis.boxes, context.best
+    boxes, best, x = context.workspace.analysis.boxes, context.best, context.form.leader.symbol
+
+    def best_x() -> Array | None:
+        return best.incumbent.point[x] if best.incumbent else None
+
     for program in _programs(context.structure):
         is_dual = program.name == "the dual"
         # The dual's copy of y is free, so the box of the follower's own does not hold for it.
-        own = {
-            s: box
-            for s, box in boxes.items()
-            if s is context.form.leader.symbol or not (is_dual or s in context.form.multipliers)
-        }
+        own = {s: box for s, box in boxes.items() if s is x or not (is_dual or s in context.form.multipliers)}
         program = lifted(opened(linearised(program, own)), boxes)
         if (is_dual and program.pairs) or not is_bounded_below(program, context.deadline):
             continue
         before = best.value
-        answer = yield from search_tree(context, program, needs=(), candidate=partial(_candidate, context))
+        if program.features <= {"integer"} and len(places := program.positions(x)):
+            answer = yield from search_milp(context, program, places, best_x)
+        else:
+            answer = yield from search_tree(context, program, needs=(), candidate=partial(_candidate, context))
         if answer.outcome == Outcome.INFEASIBLE and before == best.value == math.inf:
             yield Bound(math.inf, program, why_infeasible(context))
         yield Step()
