@@ -115,6 +115,16 @@ def picture(pixels):
     return bl.Problem(bl.Leader([weight], cp.Minimize(cp.sum_squares(restored - clean))), fit)
 
 
+def lasso(features):
+    """A lasso with 200 samples, and its penalty."""
+    random = np.random.default_rng(0)
+    data = random.normal(size=(2, 200, features))
+    train, test = data[..., :20].sum(axis=2) + random.normal(size=(2, 200))
+    penalty, w = cp.Variable(bounds=[0.05, 1]), cp.Variable(features)
+    fit = bl.Follower([w], cp.Minimize(cp.sum_squares(data[0] @ w - train) / 400 + penalty * cp.norm1(w)))
+    return bl.Problem(bl.Leader([penalty], cp.Minimize(cp.sum_squares(data[1] @ w - test))), fit)
+
+
 def alone(function, argument):
     """In a process of its own, so that the peak memory is its own."""
     with ProcessPoolExecutor(1) as pool:
@@ -136,7 +146,7 @@ if __name__ == "__main__":
     print(f"\nPresolve takes {large:.2f} s for 100,000 variables, {large / small:.1f} times its time for 10,000.")
     print(f"A sparse quadratic follower with 5,000 variables is certified in {alone(certify_quadratic, 5000):.2f} s.")
     print("\n| model | size | step | memory | ten times the size: time | memory |", "|---" * 6 + "|", sep="\n")
-    for build, size in ((classifier, 1_000), (picture, 4_096)):
+    for build, size in ((lasso, 500), (classifier, 1_000), (picture, 4_096)):
         (seconds, memory), (more_seconds, more_memory) = (alone(descent_step, (build, n)) for n in (size, 10 * size))
         ratios = f"{more_seconds / seconds:.1f} | {more_memory / memory:.1f}"
         print(f"| {build.__name__} | {size:,} | {seconds:.3f} s | {memory:.0f} MB | {ratios} |", flush=True)

@@ -30,11 +30,11 @@ def _magnitude(scope: Scope, argument: Expression) -> Expression:
     return helper
 
 
-def _extreme(scope: Scope, groups: Groups, side: int) -> Expression:
-    """The largest of each group (side +1), or the smallest (side -1)."""
+def _extreme(scope: Scope, groups: Groups, side: int, formula: Expression | None = None) -> Expression:
+    """The largest of each group (side +1), or the smallest (side -1). A caller may know the largest's `formula`."""
     if side < 0:
         return -_extreme(scope, Groups(-groups.entries, groups.length), 1)
-    formula = groups.fold(larger)
+    formula = formula or groups.fold(larger)
     if scope.is_given(groups.entries):
         return formula
     floors = (~groups.entries.varies() & (groups.entries.constant >= 0)).reshape(groups.count, -1)
@@ -48,7 +48,8 @@ def absolute(scope: Scope, atom: Any, argument: Tensor) -> Expression:
 
 
 def maximum(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
-    return _extreme(scope, Groups(interleave([a.broadcast(atom.shape) for a in arguments]), len(arguments)), 1)
+    sides = [argument.broadcast(atom.shape) for argument in arguments]
+    return _extreme(scope, Groups(interleave(sides), len(sides)), 1, larger(*sides) if len(sides) == 2 else None)
 
 
 def minimum(scope: Scope, atom: Any, *arguments: Tensor) -> Expression:
