@@ -43,6 +43,17 @@ def bounded(program: Program, boxes: Boxes) -> Program:
     return replace(program, variables=tuple(variables))
 
 
+def without_idle_rows(program: Program) -> Program:
+    """Without the inequalities that the variables' bounds imply."""
+    boxes = {block.symbol: (block.lower, block.upper) for block in program.variables}
+
+    def needed(rows: Constraints) -> Constraints:
+        can_bind = rows.equality | (ranges(rows.expression, boxes)[1] > 0)
+        return replace(rows, expression=rows.expression[can_bind])
+
+    return replace(program, constraints=tuple(map(needed, program.constraints)))
+
+
 def feasibility(form: StandardForm) -> list[Block]:
     """Every level's variables and constraints."""
     blocks: list[Block] = []

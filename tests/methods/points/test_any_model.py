@@ -73,3 +73,18 @@ def test_a_solve_without_a_point_says_how_near_it_came():
     assert result.status == "unknown"
     for words in ("time spent: ", "descent", "the leader's constraint 1 by 2", "method='auto'"):
         assert words in result.termination
+
+
+def test_a_site_that_closes_takes_its_shipments_with_it(monkeypatch):
+    """One site serves the demand of 4. It costs its rent, and 4 times the price of the plant that makes it cheapest.
+
+    Site 0 gets plant 0 for 1 + 4 * 9, site 1 plant 1 for 5 + 4 * 2, and site 2 plant 0 for 2 + 4 * 6.
+    """
+    only(monkeypatch, points=[DIRECT_SEARCH])
+    opened, shipped = cp.Variable(3, name="opened", boolean=True), cp.Variable(3, name="shipped", nonneg=True)
+    made = cp.Variable((2, 3), name="made", nonneg=True)
+    making, price = np.array([[1, 2, 1], [2, 1, 2]]), np.array([[9, 3, 6], [1, 2, 1]])
+    maker = bl.Follower(made, cp.Minimize(cp.sum(cp.multiply(making, made))), [cp.sum(made, axis=0) == shipped])
+    cost = np.array([1, 5, 2]) @ opened + cp.sum(cp.multiply(price, made))
+    distributor = bl.Leader([opened, shipped], cp.Minimize(cost), [cp.sum(shipped) == 4, shipped <= 4 * opened])
+    assert bl.Problem(distributor, maker).solve().value == pytest.approx(13)

@@ -61,7 +61,7 @@ class Flips:
         current, known = context.followers.admissible(context.start), None
         value = violation = math.inf
         fruitless = stale = 0
-        while fruitless < _PATIENCE * size and stale < _EXHAUSTED:
+        while fruitless < _PATIENCE * size and stale < _EXHAUSTED and not context.deadline.passed:
             best = context.best.incumbent
             if best and best is not known:
                 current, value, violation, known, fruitless = best.point, best.value, 0.0, best, 0

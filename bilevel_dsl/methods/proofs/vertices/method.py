@@ -23,7 +23,7 @@ from bilevel_dsl.methods.proofs.vertices.paths import Path, bounded_path, highes
 from bilevel_dsl.methods.proofs.vertices.products import Products
 from bilevel_dsl.methods.proofs.vertices.simplex import closest_assignment, lifted_choice, within_reach
 from bilevel_dsl.methods.streaming import streamed
-from bilevel_dsl.reformulations.parts import assemble, feasibility
+from bilevel_dsl.reformulations.parts import assemble, feasibility, without_idle_rows
 from bilevel_dsl.reformulations.products import LARGEST_M, linearised
 from bilevel_dsl.structure.menu import bilinear_terms
 from bilevel_dsl.structure.plans import Plans
@@ -60,10 +60,13 @@ def _program(context: Context, deadline: Deadline) -> Program | None:
     if structure.has_constant_choices:
         blocks = feasibility(form)
         budgets = Plans.of(leader, structure.links, boxes)
+        responses = {}
         for level, kind in followers:
             assert isinstance(kind, Choice)
-            blocks += closest_assignment(level, kind, within_reach(kind, leader.symbol, budgets))
-        return linearised(assemble("the choices", leader.objective, blocks, {}), boxes)
+            responses[level.symbol], own = closest_assignment(level, kind, within_reach(kind, leader.symbol, budgets))
+            blocks += own
+        program = assemble("the choices", leader.objective, blocks, {}).substitute(responses)
+        return linearised(without_idle_rows(program), boxes)
     terms = bilinear_terms(form)
     assert terms is not None
     products = Products(form, terms)

@@ -63,15 +63,26 @@ def within_reach(choice: Choice, x: Symbol, budgets: Plans) -> Array:
     return costs <= (dearest + _TIED * np.abs(dearest))[choice.group]
 
 
-def closest_assignment(level: Level, choice: Choice, is_reached: Array) -> list[Block]:
-    costs, shares = choice.cost.constant * choice.size, level.symbol.expression * (1 / choice.size)
-    option, other = np.flatnonzero(is_reached)[np.array(pairs_in_groups(choice.group[is_reached]))]
-    is_as_cheap = costs[other] <= costs[option] + _TIED * np.abs(costs[option])
-    taken = shares[other[is_as_cheap]].scatter(option[is_as_cheap], len(costs))
-    may_abstain = choice.abstain[choice.group]  # That costs nothing, and is always open.
-    rows = [(choice.gates - taken)[is_reached & (~may_abstain | (costs < 0))]]
-    rows.append(shares[~is_reached | (may_abstain & (costs > 0))])
-    return [Constraints("closest assignment", stack(rows))]
+def closest_assignment(level: Level, choice: Choice, is_reached: Array) -> tuple[Expression, list[Block]]:
+    """The response in new variables, and those with their rows. Each is the share of an option and all cheaper ones."""
+    costs, reached = choice.cost.constant * choice.size, np.flatnonzero(is_reached)
+    order = reached[np.lexsort((costs[reached], choice.group[reached]))]
+    group, costs = choice.group[order], costs[order]
+    taken = Symbol.vector("taken", len(order))
+    follows = np.diff(group, prepend=-1) == 0
+    shares = taken.expression - taken.expression[np.arange(len(order)) - follows] * (1.0 * follows)
+    is_last_tie = ~np.append(follows[1:] & (np.diff(costs) <= _TIED * np.abs(costs[1:])), False)
+    last_tie = np.flatnonzero(is_last_tie)[np.cumsum(is_last_tie) - is_last_tie]
+    may_abstain = choice.abstain[group]  # That costs nothing, and is always open.
+    rows = [-shares, (choice.gates[order] - taken.expression[last_tie])[~may_abstain | (costs < 0)]]
+    rows.append(shares[may_abstain & (costs > 0)])
+    response = (shares * choice.size[order]).scatter(order, level.symbol.size)
+    integers = order[level.variables.integer[order]]
+    whole = Symbol.vector("whole", len(integers))
+    blocks: list[Block] = [Variables.of(taken, 0.0, 1.0), Variables.of(whole, 0.0, choice.size[integers], True)]
+    blocks.append(Constraints("closest assignment", stack(rows)))
+    blocks.append(Constraints("integers", response[integers] - whole.expression, True))
+    return response.with_entries(integers, whole.expression), blocks
 
 
 def lifted_choice(level: Level, choice: Choice, leader: Level, box: Box, products: Products) -> list[Block]:
