@@ -70,7 +70,7 @@ def _shares(form: StandardForm, box: Box) -> tuple[Array, sp.csr_array, Array] |
     """x as `origin + moves @ s`, and the leader's inequalities that do not merely define an absolute value."""
     leader, (low, high) = form.leader, box
     found = _absolute_values(leader)
-    if found is None:
+    if found is None or not (high - low < FAR).all():
         return None
     inner, outer, centre, factor, defining = found
     seen = np.any([level.tape.entries(leader.symbol, level.used) for level in form.followers], axis=0)
@@ -82,7 +82,7 @@ def _shares(form: StandardForm, box: Box) -> tuple[Array, sp.csr_array, Array] |
         np.minimum.at(own, which, high[outer] / factor)
     widths = join([(high - low)[plain], up, down])
     is_plain = not (seen[outer].any() or (low[outer] > 0).any() or (origin[inner] != centre).any())
-    if not (is_plain and ((widths >= 0) & (widths < FAR)).all()):
+    if not (is_plain and (widths >= 0).all()):
         return None
     data = join([widths[: len(plain)], up, -down, up[which] * factor, down[which] * factor])
     columns = join([np.arange(len(widths)), len(plain) + which, len(plain) + len(taken) + which])
