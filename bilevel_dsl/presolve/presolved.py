@@ -24,12 +24,14 @@ from bilevel_dsl.presolve.reductions.followers import regroup
 from bilevel_dsl.presolve.reductions.hinges import mark_hinges
 from bilevel_dsl.presolve.reductions.idle import drop_idle
 from bilevel_dsl.presolve.reductions.integrality import relax_integrality
+from bilevel_dsl.presolve.reductions.lone import hold_lone
 from bilevel_dsl.presolve.reductions.parallel import merge_parallel
 from bilevel_dsl.presolve.reductions.parts import join_parts
 
 REDUCTIONS: tuple[Reduction, ...] = (
     rows_to_bounds,
     merge_parallel,
+    hold_lone,
     replace_fixed,
     drop_dust,
     tighten_epigraphs,

@@ -167,6 +167,9 @@ CLASSES = (
     ModelClass("Large linear", "The same, but with more pairs in one block", lambda s: not FACE_SEARCH.obstacle(s),
                (_FIRST, Stage(FACE_SEARCH, 10), Stage(_DESCENT, 4), Stage(_RELAXATION), _DIRECT),
                _PROOFS, proof_share=1),
+    ModelClass("Nonconvex follower", "Continuous, with a follower that is not proved convex",
+               lambda s: not (s.is_convex or s.form.has_integers),
+               (_FIRST, Stage(RELAXATION, 2, starts=7), _DIRECT), _PROOFS),
     ModelClass("General", "Any other", bool,
                (_FIRST, Stage(_DESCENT, 10), Stage(RELAXATION, 2, starts=7), *_ON_INTEGERS), _PROOFS),
 )

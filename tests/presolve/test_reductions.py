@@ -222,3 +222,15 @@ def test_explain_says_what_was_done():
     assert "defined variables replaced: 1" in report and "Size after presolve" in report
     with pytest.raises(bl.OptionError, match="presolve must be True or False"):
         build(x, y, x, y).solve(presolve="off")
+
+
+def test_a_variable_with_only_a_cost_rests_at_its_bound():
+    """y[1] costs 4 beside a gain of 8e5 on y[0], so it is 0, with the multiplier 4. The leader would like it large."""
+    x, y = cp.Variable(name="x", bounds=[0, 10]), cp.Variable(2, name="y")
+    floor = y >= 0
+    follower = bl.Follower(y, cp.Minimize(4 * y[1] - 8e5 * y[0]), [floor, y[0] <= 1 + x])
+    problem = bl.Problem(bl.Leader(x, cp.Minimize(y[0] - 500 * y[1])), follower)
+    result = problem.solve()
+    assert (result.status, result.value, floor.dual_value[1]) == ("optimal", pytest.approx(1), pytest.approx(4))
+    y.value = np.array([1.0, 50.0])
+    assert not problem.verify().feasible
