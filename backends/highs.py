@@ -42,14 +42,21 @@ class HighsBackend:
         self._rows = np.arange(len(program.row_bounds[0]), dtype=np.int32)
         self._highs = highspy.Highs()
         self._highs.silent()
-        self._highs.setOptionValue("small_matrix_value", 1e-12)
+        self._options: dict[str, Any] = {}
+        self._set("small_matrix_value", 1e-12)
         if self._integer and (program.size <= _SMALL_MIP or program.integer.sum() <= _FEW_INTEGERS):
             for name in ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
-                self._highs.setOptionValue(name, False)
+                self._set(name, False)
             for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):
-                self._highs.setOptionValue(name, False)
+                self._set(name, False)
         self._data: Any = None
         self._last: Request | None = None
+
+    def _set(self, option: str, value: Any) -> None:
+        """Beside a small warm LP, setting an option again is no small cost."""
+        if self._options.get(option) != value:
+            self._options[option] = value
+            self._highs.setOptionValue(option, value)
 
     def _load(self, request: Request) -> bool:
         """Passes on what differs from the last request. False if HiGHS refuses any of it."""
@@ -78,10 +85,10 @@ class HighsBackend:
             return False
         if last is None or last.tolerance != request.tolerance:
             for name in ("primal", "dual", "mip"):
-                highs.setOptionValue(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
+                self._set(f"{name}_feasibility_tolerance", max(request.tolerance, 1e-10))
         # A new cost leaves the basis feasible and new bounds leave it optimal, so each suits one simplex method.
         primal = last is not None and last.cost is not request.cost
-        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if primal and not self._integer else _DUAL_SIMPLEX)
+        self._set("simplex_strategy", _PRIMAL_SIMPLEX if primal and not self._integer else _DUAL_SIMPLEX)
         self._last = request
         return True
 
@@ -108,27 +115,27 @@ class HighsBackend:
         if not self._load(request):
             return Solution(Outcome.FAILED, message="the data are not finite, or too large")
         highs, constant = self._highs, self._data.constant
-        highs.setOptionValue("time_limit", request.seconds + (0.0 if self._integer else highs.getRunTime()))
+        self._set("time_limit", request.seconds + (0.0 if self._integer else highs.getRunTime()))
         if self._integer:
-            highs.setOptionValue("mip_abs_gap", request.gap)
-            highs.setOptionValue("mip_rel_gap", request.relative_gap)
-            highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+            self._set("mip_abs_gap", request.gap)
+            self._set("mip_rel_gap", request.relative_gap)
+            self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
             # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
-            highs.setOptionValue("objective_bound", request.cutoff - constant)
+            self._set("objective_bound", request.cutoff - constant)
         if not self._integer:
             is_cold = self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
-            highs.setOptionValue("solver", "ipx" if is_cold else "simplex")
+            self._set("solver", "ipx" if is_cold else "simplex")
             # Without presolve, HiGHS keeps the basis, the ray and exact statuses.
-            highs.setOptionValue("presolve", "on" if is_cold else "off")
+            self._set("presolve", "on" if is_cold else "off")
         status = self._run(request)
         # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
             if status in _OUTCOMES:
                 break
             highs.clearSolver()
-            highs.setOptionValue("solver", "simplex")
-            highs.setOptionValue("presolve", "off")
-            highs.setOptionValue("simplex_strategy", strategy)
+            self._set("solver", "simplex")
+            self._set("presolve", "off")
+            self._set("simplex_strategy", strategy)
             status = self._run(request)
         outcome = _OUTCOMES.get(status, Outcome.FAILED)
         if outcome == Outcome.UNBOUNDED and not self._integer:

@@ -116,7 +116,8 @@ class FollowerSolver:
         response = self._known.pop(key, None)
         if response is None or (response.point is None and widening):
             response = self._first_answer(point, deadline, widening)
-        if not response.proved and patience and not self._is_semidefinite and key not in self._tried:
+        may_prove = patience and not (self._is_semidefinite or deadline.passed) and key not in self._tried
+        if not response.proved and may_prove:
             response = self._global_answer(point, response, deadline, patience)
             if not self.is_hard:
                 self._tried.add(key)
@@ -130,6 +131,8 @@ class FollowerSolver:
     def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
         if (self._is_smooth or self.on_working_sets) and (response := self._by_newton(point, deadline)):
             return response
+        if deadline.passed:
+            return Response(Outcome.STOPPED)
         if not self._cones_fail and self._exact:
             low, high = self._exact.program.row_bounds
             accuracy = _SIMPLEX_ACCURACY if self.is_linear else _INTERIOR_ACCURACY

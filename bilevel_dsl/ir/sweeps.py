@@ -64,8 +64,13 @@ class DataMatrix:
         is_filled = bent.nnz > _DENSE * np.prod(bent.shape)
         return gram + (sparse @ bent.toarray() if is_filled else (sparse @ bent).toarray())
 
-    def diagonal(self, curvature: sp.csr_array) -> Array:
-        """Of A' D A."""
+    def diagonal(self, curvature: sp.csr_array, enough: float) -> Array:
+        """Of A' D A, for a semidefinite D. Its entries that stand alone are tried first, and may give `enough`."""
+        is_alone = np.diff(curvature.indptr) == 1
+        alone = np.where(is_alone, curvature.diagonal(), 0.0)
+        least = alone[self._is_dense] @ self._dense**2 + self._transposed.power(2) @ alone[~self._is_dense]
+        if (least >= enough).all():
+            return least
         whole = sp.vstack([sp.csr_array(self._dense), self._sparse], format="csr")
         whole = whole[np.argsort(np.argsort(~self._is_dense, kind="stable"))]
         return whole.multiply(curvature @ whole).sum(axis=0)

@@ -218,8 +218,8 @@ def row_any(rows: sp.csr_array, flags: Array) -> Array:
 
 def keep_entries(rows: sp.csr_array, keep: Array) -> sp.csr_array:
     """The matrix with only the flagged nonzeros."""
-    pointers = np.concatenate([[0], np.cumsum(keep)])[rows.indptr]
-    return sparse.by_rows(rows.data[keep], rows.indices[keep], pointers, rows.shape)
+    kept = np.flatnonzero(keep)
+    return sparse.by_rows(rows.data[kept], rows.indices[kept], kept.searchsorted(rows.indptr), rows.shape)
 
 
 def _kind(term: Term) -> tuple[int, str, float]:

@@ -169,7 +169,7 @@ CLASSES = (
                _PROOFS, proof_share=1),
     ModelClass("Nonconvex follower", "Continuous, with a follower that is not proved convex",
                lambda s: not (s.is_convex or s.form.has_integers),
-               (_FIRST, Stage(RELAXATION, 2, starts=7), _DIRECT), _PROOFS),
+               (_FIRST, Stage(RELAXATION, 2, starts=7), _DIRECT), _PROOFS, proof_leads=True),
     ModelClass("General", "Any other", bool,
                (_FIRST, Stage(_DESCENT, 10), Stage(RELAXATION, 2, starts=7), *_ON_INTEGERS), _PROOFS),
 )

@@ -3,13 +3,12 @@
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, join
+from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.like_terms import proportion
-from bilevel_dsl.ir.sweeps import Sweeps
-from bilevel_dsl.ir.tape import Tape
 
-# Slopes that differ by this share at some point are not in proportion, whatever rounding has done.
-_DIFFERENT = 1e-6
+# Changes that differ by this share of themselves, and the second of the values, are not in proportion.
+_DIFFERENT, _ROUNDING = 1e-6, 1e-10
+_POINTS = 4
 
 
 def opposing_weights(form: StandardForm) -> Array | None:
@@ -27,14 +26,13 @@ def opposing_weights(form: StandardForm) -> Array | None:
 
 
 def _is_refuted(form: StandardForm, level: Level) -> bool:
-    """One point can show that the two are not opposed, and spares multiplying them out."""
+    """A few points can show that the two are not opposed, and spare multiplying them out."""
     random = np.random.default_rng(0)
-    point = {other.symbol: random.uniform(0.5, 1.5, other.symbol.size) for other in form.levels}
-    ours, theirs = (_slope(own.objective, level.symbol, point) for own in (form.leader, level))
-    weight = (ours @ theirs) / (theirs @ theirs or 1.0)
-    return bool(np.abs(ours - weight * theirs).max() > _DIFFERENT * np.abs(ours).max())
-
-
-def _slope(objective: Expression, symbol: Symbol, point: Point) -> Array:
-    others = [own for own in point if own is not symbol]
-    return Sweeps(Tape(objective), [symbol], others).gradient(point[symbol], join(point[own] for own in others))
+    point = {own.symbol: random.uniform(0.5, 1.5, (own.symbol.size, 1)).repeat(_POINTS, axis=1) for own in form.levels}
+    point[level.symbol] = random.uniform(0.5, 1.5, (level.symbol.size, _POINTS))
+    point |= {symbol: np.zeros((symbol.size, _POINTS)) for symbol in form.multipliers}
+    ours, theirs = (own.tape(point)[0] for own in (form.leader, level))
+    rises, other_rises = np.diff(ours), np.diff(theirs)
+    weight = (rises @ other_rises) / (other_rises @ other_rises or 1.0)
+    rounding = _ROUNDING * (np.abs(ours).max() + np.abs(weight * theirs).max())
+    return bool(np.abs(rises - weight * other_rises).max() > _DIFFERENT * np.abs(rises).max() + rounding)

@@ -29,6 +29,8 @@ _JOINING, _GROWTH = 10, 0.3
 _ITERATIONS = 25
 # Their accuracy in a Newton step is the residual so far, but no worse than the first. The second is for an adjoint.
 _ROUGH, _FINE = 1e-2, 1e-6
+# A curvature above this need not be known exactly.
+_CURVED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -216,4 +218,4 @@ class KinkedNewton:
     def curvatures(self, at: Resting, point: Point) -> Array:
         """Of the free variables, and infinite for the others."""
         is_free = np.pad(self._is_free(at), (0, len(self._kinks.helpers)))
-        return np.where(is_free, self._sweeps.forms.diagonal(at.swept.curvature), np.inf)
+        return np.where(is_free, self._sweeps.forms.diagonal(at.swept.curvature, _CURVED), np.inf)
