@@ -29,8 +29,8 @@ def mark_hinges(flat: Flat) -> Step | None:
     if not is_candidate.any() or flat.setting.is_pessimistic or flat.setting.is_nested:
         return None
     for side, far_bound in ((1, columns.upper), (-1, columns.lower)):
-        floors = _floors(flat, is_candidate & flat.is_private & np.isinf(far_bound), side)
-        if floors.nnz:
+        is_open = is_candidate & flat.is_private & np.isinf(far_bound)
+        if is_open.any() and (floors := _floors(flat, is_open, side)).nnz:
             return _mark(flat, floors, side)
     return None
 
