@@ -234,3 +234,12 @@ def test_a_variable_with_only_a_cost_rests_at_its_bound():
     assert (result.status, result.value, floor.dual_value[1]) == ("optimal", pytest.approx(1), pytest.approx(4))
     y.value = np.array([1.0, 50.0])
     assert not problem.verify().feasible
+
+
+def test_a_network_whose_capacities_move_stays_a_network():
+    """Node 0 has three arcs, whose flows are free but for capacities that the leader cuts."""
+    cut, flow = cp.Variable(5, name="cut", boolean=True), cp.Variable(5, name="flow")
+    nodes, room = np.array([[1, -1, -1, 0, 0], [0, 1, 0, -1, 1]]), cp.multiply(np.arange(1, 6), 1 - cut)
+    operator = bl.Follower(flow, cp.Maximize(flow[0] + flow[4]), [nodes @ flow == 0, flow <= room, -flow <= room])
+    problem = bl.Problem(bl.Leader(cut, cp.Minimize(flow[0] + flow[4]), [cp.sum(cut) <= 1]), operator)
+    assert all(problem._prepared()[0].structure.multiplier_bounds)

@@ -8,7 +8,8 @@ one to one, so each follower keeps its optimal responses and its other multiplie
 - A pessimist commits to its variable before the tie is broken, so one that depends on a response stays.
 - A priced equation stays, unless the variable is a slack, whose row keeps its multiplier.
 
-A variable also stays where the matrix would fill, and where its bounds carry a structure such as a network's.
+A variable also stays where the matrix would fill, and where its bounds, fixed or moved by x, carry a structure such as
+a network's.
 """
 
 from __future__ import annotations
@@ -89,6 +90,9 @@ class _Facts:
         self.costs_held = np.bincount(own.tocoo().row, self.has_cost[own.indices], rows.size)
         self.length = np.diff(tape.outputs.indptr) - (rows.expression.constant != 0) - 1
         self.own_length = np.diff(own.indptr) - 1
+        is_limit = (rows.role == Role.WRITTEN) & (rows.owner != LEADER) & (rows.low < rows.high)
+        is_limit &= self.own_length == 0
+        self.has_moving_bound = np.bincount(own[is_limit].indices, minlength=flat.w.size) > 0
         self.has_terms = row_any(tape.outputs, flat.degrees(flat.columns.alive) > 1)
         self.has_own_terms = np.where(rows.owner == LEADER, self.has_terms, flat.holding(~is_leaders, in_terms=True))
         self.is_curved_row = np.where(
@@ -141,7 +145,8 @@ def _is_worthwhile(flat: Flat, facts: _Facts, pivots: _Pivots) -> tuple[Array, A
     is_sparse = uses * length <= uses + length
     is_bounded_anyway = names_a_cost.copy()
     is_bounded_anyway[names_a_cost] = np.isinf(_limits(flat, pivots[names_a_cost])).all(axis=0)
-    is_plain = is_sparse & (is_free | is_copy | facts.is_slack[variable] | is_bounded_anyway)
+    is_unlimited = is_free & ~facts.has_moving_bound[variable]
+    is_plain = is_sparse & (is_unlimited | is_copy | facts.is_slack[variable] | is_bounded_anyway)
     # Of a bounded variable in a curved row, only a cost is taken for defined by it.
     hides &= is_affordable & (is_free | is_given | is_leaders | names_a_cost)
     return hides | is_plain, hides | is_bounded_anyway
