@@ -157,7 +157,7 @@ CLASSES = (
                (_FIRST, Stage(DESCENT, 20), Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), _DIRECT), _PROOFS),
     ModelClass("Interdiction", "The leader only opposes the followers", lambda s: s.opposing_weights is not None,
                (_FIRST, Stage(FACE_SEARCH, 4), Stage(_RELAXATION, 2, starts=7), *_ON_INTEGERS),
-               (DUALITY.unless(_is_an_assignment), VERTICES, COMPLEMENTARITY, SPATIAL)),
+               (DUALITY.unless(_is_an_assignment), VERTICES, COMPLEMENTARITY, SPATIAL), proof_leads=True),
     ModelClass("Pricing", "The leader prices listed options or paths", lambda s: not PRICE_SEARCH.obstacle(s),
                (_FIRST, Stage(PRICE_SEARCH, 8), Stage(_RELAXATION), _DIRECT), _PROOFS, proof_share=8),
     ModelClass("Small linear", "Continuous, with linear KKT conditions, and at most 150 pairs or several blocks",

@@ -17,6 +17,7 @@ from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
+from bilevel_dsl.ir.like_terms import first_equal_row
 from bilevel_dsl.ir.networks import column_units, incidence
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 from bilevel_dsl.structure.potentials import Arcs, tightened
@@ -34,23 +35,33 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
         return None
     units = column_units(tape.slopes([y]))
     matrix = sp.csr_array(tape.slopes([y]).multiply(1 / units))
-    sizes, is_node = row_max(matrix, np.abs(matrix.data)), np.diff(matrix.indptr) > 1
-    nodes = incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None])))
+    sizes = row_max(matrix, np.abs(matrix.data), 1.0)
+    matrix = matrix.sorted_indices()
+    matrix.data /= sizes.repeat(np.diff(matrix.indptr))
+    # The two sides of a range are one node.
+    twin = first_equal_row(sp.csr_array(matrix.multiply(np.append(matrix.data, 1.0)[matrix.indptr[:-1], None])))
+    twin = np.where(np.diff(matrix.indptr) > 1, twin, np.arange(len(twin)))
+    is_kept = twin == np.arange(len(twin))
+    matrix, is_range = matrix[is_kept], (np.bincount(twin, minlength=len(twin)) > 1)[is_kept]
+    is_node = np.diff(matrix.indptr) > 1
+    nodes = incidence(sp.csc_array(matrix[is_node]))
     least, most = (side / units for side in ranges(gradient(level.objective, y), boxes))
     if nodes is not None:
         longest = _longest_cycles(nodes, least, most)
-    elif incidence(sp.csc_array(matrix[is_node].multiply(1 / sizes[is_node, None]).T)) is not None:
+    elif incidence(sp.csc_array(matrix[is_node].T)) is not None:
         longest = np.full(y.size, np.maximum(np.abs(least), np.abs(most)).sum())
     else:
         return None
     bounds = row_max(matrix, longest[matrix.indices])
     if nodes is not None and nodes.shape[0]:
-        bounds = _by_potentials(matrix, nodes, (least, most), bounds, level.u.size)
-    bounds = bounds / np.where(sizes > 0, sizes, 1.0)
+        bounds = _by_potentials(matrix, nodes, (least, most), bounds, int(is_kept[: level.u.size].sum()), is_range)
+    bounds = bounds[np.cumsum(is_kept)[twin] - 1] / sizes
     return bounds[: level.u.size], bounds[level.u.size :]
 
 
-def _by_potentials(matrix: sp.csr_array, nodes: sp.csc_array, costs: Box, bounds: Array, signed: int) -> Array:
+def _by_potentials(
+    matrix: sp.csr_array, nodes: sp.csc_array, costs: Box, bounds: Array, signed: int, is_range: Array
+) -> Array:
     """Tighter bounds, for rows whose coefficients are of size one. The first `signed` rows are inequalities."""
     lengths, root, bounds = np.diff(matrix.indptr), nodes.shape[0], bounds.copy()
     node_rows, arc_rows = np.flatnonzero(lengths > 1), np.flatnonzero(lengths == 1)
@@ -67,7 +78,7 @@ def _by_potentials(matrix: sp.csr_array, nodes: sp.csc_array, costs: Box, bounds
         join([tails, np.where(is_leaving, slack, root)]),
         join([heads, np.where(is_leaving, root, slack)]),
         (join([costs[0], free]), join([costs[1], free])),
-        join([~is_capped, free == 0]),
+        join([~is_capped, ~is_range[node_rows[slack]]]),
         join([~is_floored, free != 0]),
     )
     reach = np.append(bounds[node_rows], 0.0)

@@ -22,7 +22,7 @@ def flow_problem(nodes, costs, limits, is_equality, lower, upper):
     return level, multiplier_bounds(level, {y: (lower, upper)})
 
 
-@settings(max_examples=150)
+@settings(max_examples=300)
 @given(st.integers(0, 10**6))
 def test_the_bounded_dual_attains_the_optimum(seed):
     random = np.random.default_rng(seed)
@@ -32,7 +32,9 @@ def test_the_bounded_dual_attains_the_optimum(seed):
     costs, limits = random.integers(-2, 9, arcs) * 1.0, nodes @ random.integers(0, 3, arcs)
     lower = np.where(random.random(arcs) < 0.9, 0.0, -np.inf)
     upper = np.where(random.random(arcs) < random.random(), 2.0, np.inf)
-    is_equality = random.random(count) < 0.6
+    twins = np.flatnonzero(random.random(count) < 0.3)  # The other sides of ranges.
+    nodes, limits = np.vstack([nodes, -2 * nodes[twins]]), np.append(limits, 1 - 2 * limits[twins])
+    is_equality = np.pad(random.random(count) < 0.6, (0, len(twins)))
     rows = nodes[~is_equality], limits[~is_equality], nodes[is_equality], limits[is_equality]
     primal = linprog(costs, *rows, bounds=np.c_[lower, upper])
     if primal.status != 0:
