@@ -1,7 +1,8 @@
-"""A follower's variable that is in none of its rows, and has a constant cost, is held at the bound that it prefers.
+"""A follower's variable that is in no row, and has a constant cost, is held at the bound that it prefers.
 
 Every optimal response has it there, whatever x and the others are, so this is safe for a pessimist and in games.
 A cost of zero decides nothing. The second of three levels also pays for what the third does, and keeps its variables.
+One in a row of the leader's stays too, so that an infeasible model is not said to have rows that conflict.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ def hold_lone(flat: Flat) -> Step | None:
     is_lone = flat.is_plain & (costs != 0) & np.isfinite(preferred) & (columns.lower < columns.upper) & ~columns.integer
     if flat.setting.is_nested or not is_lone.any():
         return None
-    is_lone &= ~flat.held(is_theirs & ~is_cost) & ~flat.held(is_theirs, in_terms=True)
+    is_lone &= ~flat.held(~is_cost) & ~flat.held(is_theirs, in_terms=True)
     if not is_lone.any():
         return None
     lower, upper = (np.where(is_lone, preferred, side) for side in (columns.lower, columns.upper))
