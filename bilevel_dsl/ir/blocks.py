@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.derivatives import Derivatives
-from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Point, Symbol, join, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, Operand, Point, Symbol, by_symbol, join, stack
 from bilevel_dsl.ir.quadratic import Quadratic, multiplied_out
 from bilevel_dsl.ir.sweeps import Sweeps, is_heavy
 from bilevel_dsl.ir.tape import Layer, Rewrite, Tape, split
@@ -216,8 +216,7 @@ class Blocks:
         return join(point.get(symbol, np.zeros(symbol.size)) for symbol in self.symbols)
 
     def unpack(self, vector: Array) -> Point:
-        ends = np.cumsum([symbol.size for symbol in self.symbols], dtype=int)
-        return {symbol: vector[end - symbol.size : end] for symbol, end in zip(self.symbols, ends, strict=True)}
+        return by_symbol(self.symbols, vector)
 
     def positions(self, symbol: Symbol) -> Array:
         """Where a symbol's entries lie in the flat vector; nowhere if it is not among the variables."""
@@ -232,8 +231,7 @@ class Blocks:
         return join(point.get(symbol, value) for symbol, value in self.parameters.items())
 
     def unpack_parameters(self, vector: Array) -> Point:
-        ends = np.cumsum([symbol.size for symbol in self.parameters], dtype=int)
-        return dict(zip(self.parameters, np.split(vector, ends), strict=False))
+        return by_symbol(self.parameters, vector)
 
     def substitute(self, replacements: Mapping[Symbol, Operand], rewrite: Rewrite = Layer.apply) -> Self:
         """The program without the replaced variables and parameters."""

@@ -6,7 +6,7 @@ Every affine step folds into the matrix, so a matrix product costs its nonzeros 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -265,6 +265,12 @@ def join(arrays: Iterable[Array]) -> Array:
     """`numpy.concatenate`, for no arrays too."""
     parts = list(arrays)
     return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def by_symbol(symbols: Collection[Symbol], vector: Array) -> Point:
+    """Views of a vector in which the symbols' entries lie end to end."""
+    ends = accumulate(symbol.size for symbol in symbols)
+    return {symbol: vector[end - symbol.size : end] for symbol, end in zip(symbols, ends, strict=True)}
 
 
 def common_step(weights: Array) -> float:

@@ -43,3 +43,11 @@ def column_units(matrix: sp.csr_array) -> Array:
     while (parents < size).any():  # Each pass doubles the length of the paths.
         units, parents = units * units[parents], parents[parents]
     return units[height:size]
+
+
+def arc_ends(nodes: sp.csc_array) -> tuple[Array, Array]:
+    """The tails and heads of an incidence matrix's arcs. One more node, the last, stands for an end that is missing."""
+    entries, (tails, heads) = nodes.tocoo(), np.full((2, nodes.shape[1]), nodes.shape[0])
+    for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
+        ends[entries.col[is_end]] = entries.row[is_end]
+    return tails, heads

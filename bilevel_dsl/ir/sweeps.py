@@ -84,10 +84,10 @@ class Sweeps:
         blocks = [argument for layer in tape.layers for argument in layer.arguments]
         wide = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], tape.width)) for b in blocks]
         arguments = sp.vstack([sp.csr_array((0, tape.width)), *wide], format="csr")
-        on_variables = _slopes(tape, arguments, variables)
+        on_variables = tape.slopes(variables, arguments)
         self.rows = np.flatnonzero(np.diff(on_variables.indptr))
         self.forms, self.linear = DataMatrix(on_variables[self.rows]), tape.slopes(variables)
-        self.on_parameters = sp.hstack([arguments[:, :1], _slopes(tape, arguments, parameters)], format="csr")
+        self.on_parameters = sp.hstack([arguments[:, :1], tape.slopes(parameters, arguments)], format="csr")
         self.direct = sp.hstack([tape.outputs[:, :1], tape.slopes(parameters)], format="csr")
         self.on_terms, self.of_terms = arguments[:, first:], tape.outputs[:, first:]
         ends = np.cumsum([len(layer.arguments) * (layer.stop - layer.start) for layer in tape.layers])
@@ -102,8 +102,9 @@ class Sweeps:
     def at(self, s: Array, p: Array, output: int = 0) -> Swept:
         return Swept(self, s, p, output)
 
-    def gradient(self, w: Array, p: Array, output: int = 0) -> Array:
-        return self.linear[[output]].toarray()[0] + self.forms.pull(self.at(self.forms @ w, p, output).slope)
+    def gradient(self, w: Array, p: Array) -> Array:
+        """Of the first output."""
+        return self.linear[[0]].toarray()[0] + self.forms.pull(self.at(self.forms @ w, p).slope)
 
 
 class Swept:
@@ -193,8 +194,3 @@ class Swept:
 def _matrix(parts: list[Any], shape: tuple[int, int]) -> sp.csr_array:
     data, rows, columns = (join(own) for own in zip(*parts, strict=True))
     return sp.csr_array((data, (rows, columns)), shape)
-
-
-def _slopes(tape: Tape, rows: sp.csr_array, symbols: Sequence[Symbol]) -> sp.csr_array:
-    parts = [rows[:, tape.symbols[s]] if s in tape.symbols else sp.csr_array((rows.shape[0], s.size)) for s in symbols]
-    return sp.hstack([sp.csr_array((rows.shape[0], 0)), *parts], format="csr")

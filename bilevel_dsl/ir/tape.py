@@ -165,13 +165,12 @@ class Tape:
         """The part of a mask over the columns that belongs to one symbol."""
         return columns[self.symbols[symbol]] if symbol in self.symbols else np.zeros(symbol.size, dtype=bool)
 
-    def slopes(self, symbols: Sequence[Symbol]) -> sp.csr_array:
-        """The outputs' direct coefficients of the given symbols, side by side."""
-        rows = self.outputs.shape[0]
-        parts = [
-            self.outputs[:, self.symbols[s]] if s in self.symbols else sp.csr_array((rows, s.size)) for s in symbols
-        ]
-        return sp.hstack(parts, format="csr") if parts else sp.csr_array((rows, 0))
+    def slopes(self, symbols: Sequence[Symbol], rows: sp.csr_array | None = None) -> sp.csr_array:
+        """The direct coefficients of the given symbols, side by side, in the outputs or in other rows as wide."""
+        rows = self.outputs if rows is None else rows
+        count = rows.shape[0]
+        parts = [rows[:, self.symbols[s]] if s in self.symbols else sp.csr_array((count, s.size)) for s in symbols]
+        return sp.hstack(parts, format="csr") if parts else sp.csr_array((count, 0))
 
     def varying_part(self, symbols: Collection[Symbol]) -> Expression:
         """The outputs without the terms that do not depend on the given symbols."""

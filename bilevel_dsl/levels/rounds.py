@@ -40,6 +40,11 @@ class Outcome(NamedTuple):
     values: Array
     record: Any
 
+    @property
+    def sizes(self) -> Array:
+        """What a regret is relative to."""
+        return np.maximum(np.abs(self.values), 1.0)
+
 
 class Deviation(NamedTuple):
     """A leader's best decisions and value against the others', with its favourite tie, and a bound on that value."""
@@ -69,16 +74,12 @@ class Standing:
     is_examined: bool
 
     @property
-    def sizes(self) -> Array:
-        """What a regret is relative to."""
-        return np.maximum(np.abs(self.outcome.values), 1.0)
-
-    @property
     def rank(self) -> tuple[bool, float, float]:
-        return not self.is_examined, (self.regrets / self.sizes).max(), (self.bounds / self.sizes).max()
+        sizes = self.outcome.sizes
+        return not self.is_examined, (self.regrets / sizes).max(), (self.bounds / sizes).max()
 
     def is_proved(self, tolerance: float) -> bool:
-        return bool((self.bounds <= tolerance * self.sizes).all())
+        return bool((self.bounds <= tolerance * self.outcome.sizes).all())
 
 
 def _key(*decisions: Array) -> bytes:
@@ -125,7 +126,7 @@ class Rounds:
                 break
             key, (moves, gain) = _key(*profile), self._round(profile, step, number)
             if not moves and (standing := self._examine(profile, is_final=True)):
-                if (standing.regrets <= self.options.gap_tolerance * standing.sizes).all():
+                if (standing.regrets <= self.options.gap_tolerance * standing.outcome.sizes).all():
                     self.termination = "no leader was found to gain, which is not proved; time_limit can give more time"
                     return True
                 moves, gain = self._round(profile, step, number)  # The longer solves may have found a move.
@@ -173,14 +174,14 @@ class Rounds:
         for profile in cycle[:_SHOWN]:
             self._examine(profile)
 
-    def _part(self, share: float) -> Clock:
+    def _part(self, leaders: int) -> Clock:
         """For one solve in a round."""
-        seconds = max(share * self.clock.limit, 1.0) if self.clock.limited else _ROUND_SECONDS
+        seconds = max(_ROUND_SHARE / leaders * self.clock.limit, 1.0) if self.clock.limited else _ROUND_SECONDS
         return Clock(min(seconds, self.clock.searching.remaining), self.clock)
 
     def _outcome(self, profile: Profile) -> Outcome | None:
         if (key := b"".join(own.tobytes() for own in profile)) not in self._outcomes:
-            self._outcomes[key] = self.table.outcome(profile, self._part(_ROUND_SHARE / len(profile)))
+            self._outcomes[key] = self.table.outcome(profile, self._part(len(profile)))
         return self._outcomes[key]
 
     def _deviation(self, leader: int, profile: Profile, clock: Clock | None = None) -> Deviation:
@@ -188,7 +189,7 @@ class Rounds:
         key = _against(leader, profile)
         known = self._deviations.get(key)
         if known is None or clock:
-            new = self.table.deviation(leader, profile, clock or self._part(_ROUND_SHARE / len(profile)))
+            new = self.table.deviation(leader, profile, clock or self._part(len(profile)))
             better = known if known and known.value < new.value else new
             self._deviations[key] = better._replace(bound=max(new.bound, known.bound if known else -math.inf))
         return self._deviations[key]
@@ -199,7 +200,7 @@ class Rounds:
 
     def examine(self, profile: Profile, outcome: Outcome, is_final: bool) -> Standing | None:
         """Each leader tries to deviate. If it `is_final`, one whose regret is not proved gets the time that is left."""
-        allowed = self.options.gap_tolerance * np.maximum(np.abs(outcome.values), 1.0)
+        allowed = self.options.gap_tolerance * outcome.sizes
         for leader in range(len(profile)):
             if not self.clock.searching.passed:
                 self._deviation(leader, profile)
@@ -216,8 +217,7 @@ class Rounds:
         values, bounds = np.array([(own.value, own.bound) if own else (np.inf, -np.inf) for own in found]).T
         regrets = np.maximum(outcome.values - values, 0.0)
         # Staying is a deviation too, so a bound that the point itself beats is wrong.
-        sizes = np.maximum(np.abs(outcome.values), 1.0)
-        bounds = np.where(bounds > outcome.values + tolerances.CONTRADICTION * sizes, -np.inf, bounds)
+        bounds = np.where(bounds > outcome.values + tolerances.CONTRADICTION * outcome.sizes, -np.inf, bounds)
         standing = Standing(outcome, regrets, np.maximum(outcome.values - bounds, regrets), all(found))
         best = self.best
         is_better = best is None or not best.is_examined or best.outcome is outcome or standing.rank < best.rank

@@ -76,9 +76,9 @@ class Options:
 
 def check_mip_solver(name: Any) -> None:
     """Also raises what the backend does if it cannot be used, as for want of a licence."""
-    choose("mip_solver", name, ("auto", *loading.registered()))
-    if name == "auto":
+    if isinstance(name, str) and name == "auto":  # Spares the usual solve a scan of the installed packages.
         return
+    choose("mip_solver", name, ("auto", *loading.registered()))
     backend = loading.load(name)
     if "integer" not in backend.features:
         raise OptionError(f"mip_solver names a solver for branch and bound, such as 'gurobi', and {name!r} is not one.")

@@ -56,7 +56,7 @@ class Game:
 
         The status is "unknown" if the point is not feasible. It takes the options of `solve`.
         """
-        table, fault = self._table, None
+        table = self._table
         profile = table.profile(required=True)
         with self._rounds(options) as rounds:
             outcome, fault = table.given_outcome(profile, rounds.clock)

@@ -18,6 +18,7 @@ from bilevel_dsl.methods.options import Options
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.ownership import check_ownership
 from bilevel_dsl.model.problem import Problem
+from bilevel_dsl.model.values import holders
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import watcher
 from bilevel_dsl.solving.result import Result
@@ -70,19 +71,11 @@ class Players:
             for variable, span in attributes.spans(leader.variables):
                 variable.save_value(decisions[span].reshape(variable.shape, order="F"))
 
-    def _holders(self) -> list[Any]:
-        """Everything that has a value: variables, multipliers, and the constraints' duals."""
-        holders = [variable for level in (*self._leaders, *self._followers) for variable in level.variables]
-        for follower in self._followers:
-            holders += [variable for own in follower._stand_ins.values() for variable in own]
-            holders += [variable for row in follower.constraints for variable in row.dual_variables]
-        return holders
-
     def record(self) -> list[Any]:
-        return [holder.value for holder in self._holders()]
+        return [holder.value for holder in holders(self._leaders, self._followers)]
 
     def restore(self, record: list[Any] | None) -> None:
-        for number, holder in enumerate(self._holders()):
+        for number, holder in enumerate(holders(self._leaders, self._followers)):
             holder.save_value(None if record is None else record[number])
 
     def _solved(self, problem: Problem, profile: Profile, options: Options, clock: Clock) -> Result:

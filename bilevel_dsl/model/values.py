@@ -69,12 +69,17 @@ class Values:
             variable.save_value(None if source is None else source[symbol][entries].reshape(variable.shape, order="F"))
 
 
-def clear(leader: Leader, followers: Sequence[Leader | Follower]) -> None:
-    """What `Values.write` does without a point, for a model that is not compiled."""
-    variables = [variable for level in (leader, *followers) for variable in level.variables]
+def holders(leaders: Sequence[Leader], followers: Sequence[Leader | Follower]) -> list[Any]:
+    """Everything that has a value: variables, multipliers, and the constraints' duals."""
+    variables = [variable for level in (*leaders, *followers) for variable in level.variables]
     for follower in followers:
         variables += [variable for own in follower._stand_ins.values() for variable in own]
         if isinstance(follower, Follower):
             variables += [variable for constraint in follower.constraints for variable in constraint.dual_variables]
-    for variable in variables:
+    return variables
+
+
+def clear(leader: Leader, followers: Sequence[Leader | Follower]) -> None:
+    """What `Values.write` does without a point, for a model that is not compiled."""
+    for variable in holders([leader], followers):
         variable.save_value(None)

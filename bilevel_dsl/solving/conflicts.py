@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect
 from bilevel_dsl.ir.deadline import Deadline
@@ -66,26 +66,23 @@ def _marks(items: Sequence[Item], level: int, kind: Kind, size: int) -> Array:
 
 
 def without(form: StandardForm, dropped: Sequence[Item]) -> StandardForm:
-    """Rows that are dropped become ones that always hold. Only the leader's may be, if multipliers matter."""
-
-    def relaxed(number: int, level: Level) -> Level:
-        own, size = level.variables, level.symbol.size
-        lower = np.where(_marks(dropped, number, "lower", size), -np.inf, own.lower)
-        upper = np.where(_marks(dropped, number, "upper", size), np.inf, own.upper)
-        idle = _marks(dropped, number, "u", level.inequalities.size)
-        is_gone = _marks(dropped, number, "w", len(level.cones))
-        return replace(
-            level,
-            variables=replace(own, lower=lower, upper=upper),
-            inequalities=level.inequalities * (1.0 * ~idle) - 1.0 * idle,
-            equalities=level.equalities * (1.0 * ~_marks(dropped, number, "v", level.equalities.size)),
-            cones=tuple(block for block, gone in zip(level.cones, is_gone, strict=True) if not gone),
-            written_cones=level.written_cones - int(is_gone.sum()),
-        )
-
-    touched = {item.level for item in dropped}
-    leader, *followers = (relaxed(n, level) if n in touched else level for n, level in enumerate(form.levels))
-    return replace(form, leader=leader, followers=tuple(followers))
+    """Drops items of the leader's. Its rows become ones that always hold."""
+    if not dropped:
+        return form
+    leader, own, size = form.leader, form.leader.variables, form.leader.symbol.size
+    lower = np.where(_marks(dropped, 0, "lower", size), -np.inf, own.lower)
+    upper = np.where(_marks(dropped, 0, "upper", size), np.inf, own.upper)
+    idle = _marks(dropped, 0, "u", leader.inequalities.size)
+    is_gone = _marks(dropped, 0, "w", len(leader.cones))
+    relaxed = replace(
+        leader,
+        variables=replace(own, lower=lower, upper=upper),
+        inequalities=leader.inequalities * (1.0 * ~idle) - 1.0 * idle,
+        equalities=leader.equalities * (1.0 * ~_marks(dropped, 0, "v", leader.equalities.size)),
+        cones=tuple(block for block, gone in zip(leader.cones, is_gone, strict=True) if not gone),
+        written_cones=leader.written_cones - int(is_gone.sum()),
+    )
+    return replace(form, leader=relaxed)
 
 
 class Feasibility:

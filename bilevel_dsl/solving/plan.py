@@ -68,8 +68,7 @@ def _is_packing(structure: Structure) -> bool:
 
 def _has_few_plans(structure: Structure) -> bool:
     """Where duality or the vertices give a MILP without pairs, that is sooner done than a long list."""
-    needed = work(structure)
-    if not structure.form.has_integers or needed > MOST_WORK:
+    if not structure.form.has_integers or (needed := work(structure)) > MOST_WORK:
         return False
     return needed <= MOST_WORK / 100 or (not all(structure.multiplier_bounds) and structure.not_vertices is not None)
 

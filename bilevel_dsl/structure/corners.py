@@ -35,14 +35,14 @@ class Corners:
     rows: Constraints
 
     @classmethod
-    def of(cls, form: StandardForm, boxes: Boxes) -> Corners | None:
-        """The leader opposes convex followers."""
+    def of(cls, form: StandardForm, boxes: Boxes, seen: Array) -> Corners | None:
+        """The leader opposes convex followers, to whom the entries of x in `seen` matter."""
         leader, x = form.leader, form.leader.symbol
         tapes = [level.tape for level in form.levels]
         in_terms = (tape.entries(x, tape.feeding(np.arange(tape.first_term, tape.width))) for tape in tapes)
         if not x.size or leader.variables.integer.any() or leader.cones or any(own.any() for own in in_terms):
             return None
-        found = _shares(form, boxes[x])
+        found = _shares(leader, boxes[x], seen)
         if found is None:
             return None
         origin, moves, is_kept = found
@@ -66,14 +66,13 @@ class Corners:
         return cls(Variables.of(z, 0.0, 1.0, True), corner, Constraints("corners", stack(own) - _ROUNDING))
 
 
-def _shares(form: StandardForm, box: Box) -> tuple[Array, sp.csr_array, Array] | None:
+def _shares(leader: Level, box: Box, seen: Array) -> tuple[Array, sp.csr_array, Array] | None:
     """x as `origin + moves @ s`, and the leader's inequalities that do not merely define an absolute value."""
-    leader, (low, high) = form.leader, box
+    low, high = box
     found = _absolute_values(leader)
     if found is None or not (high - low < FAR).all():
         return None
     inner, outer, centre, factor, defining = found
-    seen = np.any([level.tape.entries(leader.symbol, level.used) for level in form.followers], axis=0)
     taken, which = np.unique(inner, return_inverse=True)
     plain, origin = np.setdiff1d(np.arange(len(low)), join([inner, outer])), low.copy()
     origin[inner], origin[outer] = centre, 0.0

@@ -18,7 +18,7 @@ from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.like_terms import first_equal_row
-from bilevel_dsl.ir.networks import column_units, incidence
+from bilevel_dsl.ir.networks import arc_ends, column_units, incidence
 from bilevel_dsl.ir.tape import Tape, row_any, row_max
 from bilevel_dsl.structure.potentials import Arcs, tightened
 
@@ -33,8 +33,9 @@ def multiplier_bounds(level: Level, boxes: Boxes) -> tuple[Array, Array] | None:
     curved[: tape.first_term] = False
     if level.cones or row_any(tape.outputs, curved).any():
         return None
-    units = column_units(tape.slopes([y]))
-    matrix = sp.csr_array(tape.slopes([y]).multiply(1 / units))
+    slopes = tape.slopes([y])
+    units = column_units(slopes)
+    matrix = sp.csr_array(slopes.multiply(1 / units))
     sizes = row_max(matrix, np.abs(matrix.data), 1.0)
     matrix = matrix.sorted_indices()
     matrix.data /= sizes.repeat(np.diff(matrix.indptr))
@@ -68,9 +69,7 @@ def _by_potentials(
     arc, side = matrix.indices[matrix.indptr[arc_rows]], np.sign(matrix.data[matrix.indptr[arc_rows]])
     is_two_sided = arc_rows >= signed
     is_capped, is_floored = (np.isin(np.arange(nodes.shape[1]), arc[(side == own) | is_two_sided]) for own in (1, -1))
-    entries, (tails, heads) = nodes.tocoo(), np.full((2, nodes.shape[1]), root)
-    for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
-        ends[entries.col[is_end]] = entries.row[is_end]
+    tails, heads = arc_ends(nodes)
     # An inequality's slack is one more arc, between its node and the root. `incidence` negates some rows.
     slack = np.flatnonzero(node_rows < signed)
     is_leaving, free = nodes.multiply(matrix[node_rows]).sum(axis=1)[slack] > 0, np.zeros(len(slack))

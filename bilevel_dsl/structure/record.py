@@ -56,6 +56,15 @@ class Structure:
     def kinds(self) -> tuple[Kind, ...]:
         return tuple(map(_kind, self.form.followers, self.analysis.proofs))
 
+    def not_constant_curvature(self, remark: str) -> str | None:
+        """Names a follower that is no LP, and no convex QP with a constant Hessian. `remark` follows another kind."""
+        for level, kind in zip(self.form.followers, self.kinds, strict=True):
+            if kind not in (Kind.LINEAR, Kind.QUADRATIC):
+                return f"{level.title} is {kind}, {remark}"
+            if kind == Kind.QUADRATIC and (term := level.term_above(2)):
+                return f"{term}, whose curvature depends on the leader"
+        return None
+
     @property
     def is_convex(self) -> bool:
         """Whether every follower is."""
@@ -194,7 +203,7 @@ class Structure:
     def corners(self) -> Corners | None:
         """The vertices of the leader's set, if its best point is one of them wherever the followers can respond."""
         is_worst_case = self.moves_rows and self.is_convex and self.opposing_weights is not None
-        return Corners.of(self.form, self.analysis.boxes) if is_worst_case else None
+        return Corners.of(self.form, self.analysis.boxes, self.links) if is_worst_case else None
 
     @cached_property
     def plans(self) -> Plans | str:

@@ -10,7 +10,7 @@ from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, Expression, join, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
-from bilevel_dsl.ir.networks import incidence
+from bilevel_dsl.ir.networks import arc_ends, incidence
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.structure.routes import Network, Routes, list_routes
 
@@ -130,12 +130,5 @@ def _flow(level: Level, leader: Level, shared: _Rows, caps: _Rows, cost: Express
     if not (cost_range[0] > 0).all():
         return None
     is_marked = cost.varies() | leader.tape.entries(level.symbol, leader.used)
-    return Flow(amount, cost, cost_range, _network(nodes, supplies), np.flatnonzero(is_marked))
-
-
-def _network(nodes: sp.csc_array, supplies: Array) -> Network:
-    entries, outside = nodes.tocoo(), nodes.shape[0]
-    tails, heads = np.full((2, nodes.shape[1]), outside)
-    for ends, is_end in ((tails, entries.data > 0), (heads, entries.data < 0)):
-        ends[entries.col[is_end]] = entries.row[is_end]
-    return Network(outside + 1, tails, heads, int(supplies.argmax()), int(supplies.argmin()))
+    network = Network(len(supplies), *arc_ends(nodes), int(supplies.argmax()), int(supplies.argmin()))
+    return Flow(amount, cost, cost_range, network, np.flatnonzero(is_marked))

@@ -16,7 +16,7 @@ from bilevel_dsl.methods.proofs.tree import is_bounded_below, search_tree, why_i
 from bilevel_dsl.reformulations.duality import dualised, strong_duality
 from bilevel_dsl.reformulations.parts import extended
 from bilevel_dsl.reformulations.products import linearised
-from bilevel_dsl.structure.record import FEW_PAIRS, Kind, Structure
+from bilevel_dsl.structure.record import FEW_PAIRS, Structure
 
 
 def _obstacle(structure: Structure) -> str | None:
@@ -25,11 +25,8 @@ def _obstacle(structure: Structure) -> str | None:
         return structure.coupling
     if source := needs_vector_cones(structure):
         return source
-    for level, kind in zip(form.followers, structure.kinds, strict=True):
-        if kind not in (Kind.LINEAR, Kind.QUADRATIC):
-            return f"{level.title} is {kind}, not linear or convex quadratic"
-        if kind == Kind.QUADRATIC and (term := level.term_above(2)):
-            return f"{term}, whose curvature depends on the leader"
+    if why := structure.not_constant_curvature("not linear or convex quadratic"):
+        return why
     if structure.corners and all(structure.multiplier_bounds):
         return None
     is_cheap = structure.pair_count <= FEW_PAIRS

@@ -12,12 +12,14 @@ from bilevel_dsl.presolve.flat import LEADER, Flat, Role
 
 
 def hold_lone(flat: Flat) -> Step | None:
+    if flat.setting.is_nested:
+        return None
     rows, columns = flat.rows, flat.columns
     is_theirs, is_cost = rows.owner != LEADER, rows.role == Role.OBJECTIVE
     costs = flat.own_entries(flat.direct)[is_theirs & is_cost].sum(axis=0)
     preferred = np.where(costs > 0, columns.lower, columns.upper)
     is_lone = flat.is_plain & (costs != 0) & np.isfinite(preferred) & (columns.lower < columns.upper) & ~columns.integer
-    if flat.setting.is_nested or not is_lone.any():
+    if not is_lone.any():
         return None
     is_lone &= ~flat.held(~is_cost) & ~flat.held(is_theirs, in_terms=True)
     if not is_lone.any():

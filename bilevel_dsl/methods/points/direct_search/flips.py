@@ -40,9 +40,10 @@ class Flips:
         others = [*(level.symbol for level in form.followers), *form.multipliers]
         rows = stack([leader.inequalities[: leader.written], leader.equalities, -leader.equalities])
         self._completion = Completion(context) if needs_completion(context.structure) else None
-        is_own = Tape(rows).degrees(others) == 0
+        tape = Tape(rows)
+        is_own = tape.degrees(others) == 0
         if self._completion:
-            is_own &= abs(Tape(rows).slopes([x])) @ ~leader.variables.integer == 0
+            is_own &= abs(tape.slopes([x])) @ ~leader.variables.integer == 0
         own = Tape(rows[is_own])
         own.symbols = {x: own.symbols[x]} if x in own.symbols else {}
         self._own_rows = own

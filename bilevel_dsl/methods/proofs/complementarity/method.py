@@ -140,8 +140,11 @@ def _spread(context: Context, program: Program, whole: System, parts: list[_Part
     constant, gap = float(program.objective.constant[0]), _GAP_SHARE * context.options.gap_tolerance
 
     def pieces() -> Iterator[tuple[System, float, float]]:
+        known = None
         for part in parts:
-            _share(context, program, whole, parts)
+            if context.best.incumbent is not known:
+                known = context.best.incumbent
+                _share(context, program, whole, parts)
             yield part.system, part.value, gap * part.magnitude
 
     with closing(Batches(context, _solved, None, at_once=True).results(pieces())) as results:
@@ -163,8 +166,9 @@ def _solved(_: None, piece: tuple[System, float, float], deadline: Deadline) -> 
     """`_search` without turns: a part's best point and its bound, from its cutoff and the gap that it may leave."""
     (system, cutoff, gap), vector = piece, None
     settings = {"tolerance": TOLERANCE, "gap": gap, **deadline.settings}
-    program, answer = system.program(), Solution(Outcome.STOPPED)
+    answer = Solution(Outcome.STOPPED)
     if not _is_dense(system):
+        program = system.program()
         answer = Solver(program, for_tree(program, "cutoff")).solve(cutoff=cutoff, nodes=_FIRST_NODES, **settings)
     if answer.point is not None and answer.value < cutoff:
         vector, cutoff = answer.point, answer.value

@@ -10,7 +10,7 @@ from bilevel_dsl.followers.faces import FaceBounds
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, Symbol, add, join, stack
+from bilevel_dsl.ir.expression import Array, Point, Symbol, add, by_symbol, join, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
@@ -59,8 +59,7 @@ class Judge:
 
     def point(self, vector: Array) -> Point:
         """Of a verdict."""
-        ends = np.cumsum([symbol.size for symbol in self._origin])
-        return dict(zip(self._origin, np.split(vector, ends), strict=False))
+        return by_symbol(self._origin, vector)
 
     def values(self, plans: Array, cutoff: float, deadline: Deadline) -> tuple[float, Array | None]:
         """The least bound of all the plans, and the best point that beats the cutoff."""

@@ -44,12 +44,8 @@ def _judge(structure: Structure) -> type[Judge] | str:
         return OpposedJudge if set(structure.kinds) == {Kind.LINEAR} else Judge
     if is_whole and structure.is_convex and structure.has_no_ties:
         return Judge
-    for level, kind in zip(form.followers, structure.kinds, strict=True):
-        if kind not in (Kind.LINEAR, Kind.QUADRATIC):
-            return f"{level.title} is {kind}, and the leader may have a choice left under one plan"
-        if kind == Kind.QUADRATIC and (term := level.term_above(2)):
-            return f"{term}, whose curvature depends on the leader"
-    return form.semidefinite or TiesJudge
+    why = structure.not_constant_curvature("and the leader may have a choice left under one plan")
+    return why or form.semidefinite or TiesJudge
 
 
 def _work_each(structure: Structure) -> float:

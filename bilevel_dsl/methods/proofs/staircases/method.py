@@ -10,7 +10,7 @@ import numpy as np
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Box, Point, join
+from bilevel_dsl.ir.expression import Array, Box, Point, by_symbol, join
 from bilevel_dsl.methods.batches import Batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.staircases.master import Master
@@ -82,7 +82,7 @@ def _whole(context: Context, master: Master, solution: Point) -> Candidate:
         return Candidate(point, ties=False)
     if solved := context.followers.rough_response(point, context.followers.deadline):
         w = master.response(solution, join(solved[symbol] for symbol in symbols))
-        point |= dict(zip(symbols, np.split(w, np.cumsum([symbol.size for symbol in symbols])), strict=False))
+        point |= by_symbol(symbols, w)
     return Candidate(point, exact=solved is not None)
 
 
