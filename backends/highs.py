@@ -1,5 +1,6 @@
 """HiGHS, for linear programs (warm-started from the last basis) and mixed-integer ones."""
 
+import time
 from typing import Any, ClassVar
 
 import highspy
@@ -9,6 +10,7 @@ from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.limits import HUGE, INFINITE
 
 from ._guard import Guard
+from ._highs_blocks import basis_by_blocks
 
 _Status = highspy.HighsModelStatus
 _OUTCOMES = {
@@ -115,7 +117,11 @@ class HighsBackend:
         if not self._load(request):
             return Solution(Outcome.FAILED, message="the data are not finite, or too large")
         highs, constant = self._highs, self._data.constant
-        self._set("time_limit", request.seconds + (0.0 if self._integer else highs.getRunTime()))
+        began = time.monotonic()
+        is_cold = not self._integer and self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
+        is_cold = is_cold and not self._start_by_blocks(request)
+        seconds = max(request.seconds - (time.monotonic() - began), 0.0)
+        self._set("time_limit", seconds + (0.0 if self._integer else highs.getRunTime()))
         if self._integer:
             self._set("mip_abs_gap", request.gap)
             self._set("mip_rel_gap", request.relative_gap)
@@ -123,7 +129,6 @@ class HighsBackend:
             # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
             self._set("objective_bound", request.cutoff - constant)
         if not self._integer:
-            is_cold = self._data.matrix.nnz > _INTERIOR_NONZEROS and not highs.getBasis().valid
             self._set("solver", "ipx" if is_cold else "simplex")
             # Without presolve, HiGHS keeps the basis, the ray and exact statuses.
             self._set("presolve", "on" if is_cold else "off")
@@ -153,6 +158,13 @@ class HighsBackend:
         value = highs.getObjectiveValue() + constant
         duals = -np.array(answer.row_dual), -np.array(answer.col_dual)
         return Solution(outcome, np.array(answer.col_value), value, *duals, bound=value)
+
+    def _start_by_blocks(self, request: Request) -> bool:
+        data, guard = self._data, Guard(request)
+        cost = data.cost if request.cost is None else request.cost
+        limits = request.bounds, [side - data.offset for side in request.row_bounds]
+        basis = guard.run(lambda: basis_by_blocks(data.matrix, cost, *limits, request.seconds, guard.should_stop))
+        return basis is not None and self._highs.setBasis(basis) != highspy.HighsStatus.kError
 
     def _run(self, request: Request) -> Any:
         """HiGHS can take a very long step for an endless one, so a ray that meets a limit is a failure."""

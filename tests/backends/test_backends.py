@@ -134,3 +134,17 @@ def test_a_paused_solve_leaves_the_solver_usable(backend, monkeypatch):
     outer = solver.solve({P: np.ones(1)}, interrupted=poll)
     assert outer.value == pytest.approx(10, abs=1e-5)
     assert set(np.round(inner, 3)) == {16}
+
+
+@pytest.mark.parametrize("demand", [7.5, 41.0])
+def test_a_large_lp_of_independent_blocks(demand):
+    """Each of 900 markets buys from its 40 cheapest units in turn. The last one's demand may exceed them all."""
+    costs = np.random.default_rng(0).uniform(1, 9, (900, 40))
+    output, demands = Symbol.vector("output", costs.size), np.append(np.full(899, 7.5), demand)
+    balance = Constraints("balance", demands - output.expression.scatter(np.arange(costs.size) // 40, 900), True)
+    program = Program("markets", output.expression.dot(costs.ravel()), (Variables.of(output, 0.0, 1.0),), (balance,))
+    answer, merit = Solver(program, "highs").solve(), np.sort(costs)
+    assert answer.outcome == (Outcome.SOLVED if demand < 40 else Outcome.INFEASIBLE)
+    if demand < 40:
+        assert answer.value == pytest.approx(merit[:, :7].sum() + merit[:, 7].sum() / 2)
+        assert answer.multipliers == pytest.approx(merit[:, 7])

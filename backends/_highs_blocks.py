@@ -1,0 +1,55 @@
+"""A first basis for a large LP that falls into independent blocks, such as the periods of a market.
+
+A pivot costs more the larger the LP is, so the blocks are solved a few at a time. Each batch starts from the basis of
+the one before it, which is nearly optimal where the two are alike.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+# A batch has about so many rows and columns. In smaller ones, setting up is most of the work.
+_BATCH = 3000
+# A batch this many times larger is no case for the simplex method.
+_OVERSIZED = 4
+
+
+def basis_by_blocks(
+    matrix: sp.csc_array, cost: Any, bounds: Any, row_bounds: Any, seconds: float, should_stop: Callable[[], bool]
+) -> Any | None:
+    """None if the LP does not fall apart, or if a batch has no optimum."""
+    height, end = matrix.shape[0], time.monotonic() + seconds
+    block = connected_components(sp.block_array([[None, matrix], [matrix.T, None]]), directed=False)[1]
+    sizes = np.bincount(block)
+    if sizes.max() > min(_OVERSIZED * _BATCH, len(block) / 2):
+        return None
+    each = sizes.max() * max(_BATCH // sizes.max(), 1)  # Blocks of one size then make batches of one size.
+    batch = np.unique((sizes.cumsum() - sizes) // each, return_inverse=True)[1][block]
+    by_batch = np.split(np.lexsort((block, batch)), np.bincount(batch).cumsum()[:-1])
+    by_rows, statuses = sp.csr_array(matrix), np.empty(len(block), dtype=object)
+    basis, shape = None, None
+    for members in by_batch:
+        rows, columns = members[members < height], members[members >= height] - height
+        own, highs = by_rows[rows][:, columns], highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("time_limit", max(end - time.monotonic(), 0.0))
+        highs.addCols(len(columns), cost[columns], *(side[columns] for side in bounds), 0, [], [], [])
+        highs.addRows(len(rows), *(side[rows] for side in row_bounds), own.nnz, own.indptr, own.indices, own.data)
+        if basis is not None and own.shape == shape:
+            basis.alien = True  # HiGHS then mends it if it is singular here.
+            highs.setBasis(basis)
+        highs.run()
+        basis, shape = highs.getBasis(), own.shape
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal or not basis.valid or should_stop():
+            return None
+        statuses[rows], statuses[height + columns] = basis.row_status, basis.col_status
+    whole = highspy.HighsBasis()
+    whole.row_status, whole.col_status = statuses[:height].tolist(), statuses[height:].tolist()
+    whole.valid, whole.alien = True, False
+    return whole
