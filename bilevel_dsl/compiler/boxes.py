@@ -63,15 +63,18 @@ class _Rows:
         owner = np.full(tape.width, -1)
         for number, level in enumerate(levels):
             owner[tape.symbols.get(level.symbol, slice(0))] = number
-        self._rows = tape.outputs.tocoo()
-        self._is_own = join(owners)[self._rows.row] == owner[self._rows.col]
+        self._owners = join(owners), owner
+        self._settled: Box | tuple[()] = ()  # The ranges that were cut last.
 
     def tighten(self, boxes: dict[Symbol, Box]) -> bool:
         """Whether any box has changed."""
         if not self._symbols:
             return False
         before = column_ranges(self._tape, boxes)
-        lower, upper = tightened(self._rows, before, self._is_own)
+        if np.array_equal(before, self._settled):
+            return False
+        lower, upper = tightened(self._tape.outputs, before, self._owners)
         for symbol in self._symbols:
             boxes[symbol] = lower[self._tape.symbols[symbol]], upper[self._tape.symbols[symbol]]
+        self._settled = before
         return not np.array_equal(before, (lower, upper))

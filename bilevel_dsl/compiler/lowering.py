@@ -37,6 +37,10 @@ class Lowered:
     has_formulas: bool
     """Whether some nonsmooth atom of the leader's is on the wrong side, and so has no helper of its own."""
 
+    @property
+    def has_totals(self) -> bool:
+        return any(helper.carry is not None for level in self.form.levels for helper in level.helpers)
+
     def is_current(self) -> bool:
         """False once a variable's bounds have changed, or a parameter that shapes the form, such as an exponent."""
         same_bounds = all(attributes.fingerprint(variable) == known for variable, known in self._bounds)
@@ -52,13 +56,14 @@ def lower(
     stand_ins: StandIns,
     nested: bool = False,
     judge: Judge | None = None,
+    chains_totals: bool = False,
 ) -> Lowered:
     """`stand_ins` has, for each follower, the variables that `dual` returned.
 
     With `nested`, the two followers are the second and the third of three levels. `judge` marks the leader's helpers
-    that are on the wrong side, by default with `wrong_sided`.
+    that are on the wrong side, by default with `wrong_sided`. With `chains_totals`, long running totals get helpers.
     """
-    compiler = _Compiler(leader, followers, stand_ins, nested)
+    compiler = _Compiler(leader, followers, stand_ins, nested, chains_totals)
     if nested:
         return compiler.lowered(compiler.nonsmooth_above_the_third)[0]
     wrong: dict[int, Any] = {}
@@ -74,7 +79,7 @@ def lower(
 
 def wrong_sided(form: StandardForm) -> Array:
     """Marks the leader's helpers that would not stay tight, at the parameters' current values."""
-    if not form.leader.helpers:
+    if not any(helper.side for helper in form.leader.helpers):
         return np.zeros(form.leader.symbol.size, dtype=bool)
     return inexact(form.fixed.leader, implied_boxes(form.fixed))
 
@@ -91,9 +96,11 @@ class _Compiler:
     """The followers are walked once, and the leader again whenever more of its atoms prove to be on the wrong side."""
 
     def __init__(
-        self, leader: Declaration, followers: Sequence[Declaration], stand_ins: StandIns, nested: bool
+        self, leader: Declaration, followers: Sequence[Declaration], stand_ins: StandIns, nested: bool, chains: bool
     ) -> None:
         self._declared, self._stand_ins, self._nested = [leader, *followers], stand_ins, nested
+        self._chains = chains
+        self._common: dict[int, tuple[Any, Tensor]] = {}
         self._tags = ["", ""] if len(followers) == 1 else ["", *(str(number + 1) for number in range(len(followers)))]
         lower_names = (
             ["second level", "third level"] if nested else [f"follower {tag}".strip() for tag in self._tags[1:]]
@@ -130,7 +137,8 @@ class _Compiler:
         scope = Scope(
             self._names[index], block.symbol, index == 0, self._boxes, formulas=formulas, size=block.symbol.size
         )
-        walk = Walker(scope, self._leaves, self._parameters, self._baked)
+        scope.chains_totals = self._chains
+        walk = Walker(scope, self._leaves, self._parameters, self._baked, self._common)
         walk.share(shared or {})
         return _Walked(*lower_one(self._declared[index], block, walk, self._tags[index]), walk)
 

@@ -11,6 +11,7 @@ from bilevel_dsl.compiler import attributes
 from bilevel_dsl.compiler.rules.constraints import Dual, Written
 from bilevel_dsl.compiler.scope import Scope
 from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.compiler.totals import chained
 from bilevel_dsl.compiler.walk import Walker
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Box, Symbol, stack
@@ -70,6 +71,8 @@ def lower_one(
         for constraint in attributes.matrix_constraints(variable):
             written.add(walk, constraint, f"the attribute of {variable.name()}")
     _adopt(walk)
+    for blocks in (written.inequalities, written.equalities) if scope.chains_totals else ():
+        blocks[:] = [(name, chained(scope, name, rows)) for name, rows in blocks]
     inequalities, cones = written.inequalities + scope.definitions, (*written.cones, *scope.cones)
     equalities = written.equalities + scope.equations
     hidden = scope.size - block.symbol.size

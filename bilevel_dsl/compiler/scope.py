@@ -129,6 +129,7 @@ class Scope:
     """The cvxpy atom at hand. `nodes` has that of each helper, and `formulas` the ids of those that get no helper."""
     nodes: dict[Symbol, Any] = field(default_factory=dict)
     formulas: Collection[int] = ()
+    chains_totals: bool = False
     size: int = 0
     """Of the level's final symbol, so far."""
 
@@ -173,6 +174,13 @@ class Scope:
     def inner(self, size: int) -> Expression:
         """Variables for the cones of such an atom."""
         return self._add(Helper(self.atom, self.where, np.arange(size), 0, stack([]), is_inner=True))
+
+    def running_total(self, where: str, increments: Expression, carry: Array) -> Expression:
+        """Helpers that each add an increment to `carry` times the one before."""
+        self.atom, self.where, self.node = "total", where, None
+        totals = self._add(Helper(self.atom, where, np.arange(len(carry)), 0, increments, carry=carry))
+        self.equations.append((where, totals - totals[np.roll(np.arange(len(carry)), 1)] * carry - increments))
+        return totals
 
     def _add(self, helper: Helper) -> Expression:
         size = len(helper.entries)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_banded
 
 from bilevel_dsl.compiler.oracle import Oracle
 from bilevel_dsl.ir.cones import Cones
@@ -47,16 +48,21 @@ class Helper:
     unit: Array | float = 1.0
     is_inner: bool = False
     """Variables of such an atom's cones. They keep what values they have, and no row that holds them is judged."""
+    carry: Array | None = None
+    """For running totals. Each entry is then its `tight` plus this multiple of the entry before it."""
 
     @property
     def is_elementwise(self) -> bool:
         """Whether each entry has its own formula, so that entries can be parted and joined."""
-        return self.rank is None and self.oracle is None and not self.is_inner
+        return self.rank is None and self.oracle is None and self.carry is None and not self.is_inner
 
     def value(self, tight: Array) -> Array:
         """From the values of `tight`, which may have a second axis."""
         if self.oracle:
             return (self.oracle.value(tight).T / self.unit).T
+        if self.carry is not None:
+            bands = np.array([np.ones(len(tight)), np.append(-self.carry[1:], 0.0)])
+            return solve_banded((1, 0), bands, tight, check_finite=False)
         if self.rank is None:
             return tight
         return np.sort(tight.reshape(len(self.entries), -1, *tight.shape[1:]), axis=1)[:, -self.rank]
@@ -65,17 +71,28 @@ class Helper:
         if self.oracle:
             return replace(self, unit=self.unit * unit)
         factors = np.repeat(1 / unit, self.tight.size // len(self.entries))
-        return replace(self, tight=self.tight * factors) if (unit != 1).any() else self
+        carry = None if self.carry is None else self.carry * np.roll(unit, 1) / unit
+        return replace(self, tight=self.tight * factors, carry=carry) if (unit != 1).any() else self
 
     def jacobian(self, tight: Array) -> sp.csr_array:
         """Of `value`."""
         if self.oracle:
             return sp.csr_array(self.oracle.jacobian(tight).multiply(1 / np.reshape(self.unit, (-1, 1))))
+        if self.carry is not None:
+            return self._carried
         chosen = np.arange(len(tight))
         if self.rank is not None:
             groups = tight.reshape(len(self.entries), -1)
             chosen = np.argsort(groups, axis=1)[:, -self.rank] + groups.shape[1] * np.arange(len(groups))
         return sp.eye_array(len(tight), format="csr")[chosen]
+
+    @cached_property
+    def _carried(self) -> sp.csr_array:
+        """A triangle for each total."""
+        assert self.carry is not None
+        totals = np.split(self.carry, np.flatnonzero(self.carry == 0)[1:])
+        triangles = (replace(self, carry=own).value(np.eye(len(own))) for own in totals)
+        return sp.block_diag(list(map(sp.csr_array, triangles)), format="csr")
 
 
 @dataclass(frozen=True)

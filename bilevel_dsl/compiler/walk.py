@@ -19,11 +19,18 @@ class Walker:
     `leaves` maps the id of each variable in reach to its entries. Any other, such as a rival's in a game, counts as a
     parameter. `parameters` is shared between the levels, and gains a symbol for each parameter, and for each nonlinear
     function of parameters alone. `baked` gains the parameters whose values decide the form itself.
+    `common` is shared too, and gains the nodes that mean the same in every level, so that each is lowered once.
     """
 
     def __init__(
-        self, scope: Scope, leaves: dict[int, Expression], parameters: dict[int, tuple[Any, Symbol]], baked: list[Any]
+        self,
+        scope: Scope,
+        leaves: dict[int, Expression],
+        parameters: dict[int, tuple[Any, Symbol]],
+        baked: list[Any],
+        common: dict[int, tuple[Any, Tensor]],
     ) -> None:
+        self._common = common
         self.scope, self._leaves, self._parameters, self.baked = scope, leaves, parameters, baked
         self._done: dict[int, Tensor] = {}
         self._alive: list[Any] = []
@@ -33,7 +40,7 @@ class Walker:
         self._alive.append(root)  # Ids are only unique among living objects.
         with np.errstate(all="ignore"):
             for node in post_order([root], self._done):
-                self._done[id(node)] = self._lower(node, [self._done[id(child)] for child in children(node)], where)
+                self._done[id(node)] = self._lower_once(node, where)
         return self._done[id(root)]
 
     def lowered(self, node: Any) -> Tensor:
@@ -45,7 +52,19 @@ class Walker:
 
     def within(self, leaves: dict[int, Expression]) -> "Walker":
         """For expressions of other variables, in the same scope."""
-        return Walker(self.scope, leaves, self._parameters, self.baked)
+        return Walker(self.scope, leaves, self._parameters, self.baked, {})
+
+    def _lower_once(self, node: Any, where: str) -> Tensor:
+        """An affine atom or a product asks nothing of its level. The node is kept with its id, and so stays alive."""
+        if id(node) in self._common:
+            return self._common[id(node)][1]
+        below = children(node)
+        tensor = self._lower(node, [self._done[id(child)] for child in below], where)
+        if all(id(child) in self._common for child in below):
+            atom = atoms.find(node) if below else None
+            if not below or tensor.is_numeric or (atom and atom.kind == atoms.AFFINE):
+                self._common[id(node)] = node, tensor
+        return tensor
 
     def _lower(self, node: Any, arguments: list[Tensor], where: str) -> Tensor:
         checkpoint()

@@ -104,8 +104,8 @@ class Expression:
     def _over_used_nodes(self, data: Array, columns: Array, pointers: Array, offset: Array) -> Expression:
         nodes, width = self.nodes, self.offsets[-1]
         if len(nodes) > 1:
-            owners = self.offsets.searchsorted(columns, side="right") - 1
-            is_used = np.bincount(owners, minlength=len(nodes)) > 0
+            owners, is_used = _by_column(np.arange(len(nodes)), self.offsets, columns), np.zeros(len(nodes), dtype=bool)
+            is_used[owners] = True
             if not is_used.all():
                 skipped = ((self.offsets[1:] - self.offsets[:-1]) * ~is_used).cumsum()
                 columns, width = columns - skipped[owners], width - skipped[-1]
@@ -240,6 +240,11 @@ def add(expressions: Sequence[Expression]) -> Expression:
         only = (varying or expressions)[0]
         return Expression(only.nodes, only.matrix, constant)
     nodes, width, data, columns = _align(varying)
+    if len(varying) == 2 and len(data) > sparse.SMALL:  # SciPy adds two matrices without sorting their entries.
+        split, shape = [len(varying[0].matrix.data)], (len(constant), width)
+        parts = zip(np.split(data, split), np.split(columns, split), varying, strict=True)
+        first, second = (sparse.by_rows(values, places, own.matrix.indptr, shape) for values, places, own in parts)
+        return Expression(nodes, first + second, constant)
     rows = np.concatenate([np.arange(own.size).repeat(sparse.lengths(own.matrix)) for own in varying])
     return Expression(nodes, sparse.by_entries(data, rows, columns, (len(constant), width)), constant)
 
@@ -285,13 +290,20 @@ def common_step(weights: Array) -> float:
 
 def relocate(expression: Expression, starts: dict[Node, int]) -> Array:
     """The column of each nonzero, when each node starts at the given column."""
-    columns = expression.matrix.indices.astype(np.int64)
+    columns, offsets = expression.matrix.indices, expression.offsets
     if not len(columns):
         return columns
-    if len(expression.nodes) == 1:
-        return columns + starts[expression.nodes[0]]
-    shifts = np.array([starts[node] for node in expression.nodes], dtype=np.int64) - expression.offsets[:-1]
-    return columns + shifts[expression.offsets.searchsorted(columns, side="right") - 1]
+    shifts = [starts[node] - offset for node, offset in zip(expression.nodes, offsets.tolist(), strict=False)]
+    if len(set(shifts)) == 1:
+        return columns + np.int64(shifts[0]) if shifts[0] else columns
+    return columns + _by_column(np.array(shifts), offsets, columns)
+
+
+def _by_column(values: Array, offsets: Array, columns: Array) -> Array:
+    """Of values for the nodes, the one at each column. A table pays where there are more nonzeros than columns."""
+    if len(columns) > offsets[-1]:
+        return values.repeat(np.diff(offsets))[columns]
+    return values[offsets.searchsorted(columns, side="right") - 1]
 
 
 def _align(expressions: Sequence[Expression]) -> tuple[tuple[Node, ...], int, Array, Array]:

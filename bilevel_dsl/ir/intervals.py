@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol
 from bilevel_dsl.ir.operations import OPERATIONS, Shape, needs_nonnegative
+from bilevel_dsl.ir.sparse import by_rows, lengths
 from bilevel_dsl.ir.tape import Layer, Tape, keep_entries
 
 Boxes = Mapping[Symbol, Box]
@@ -57,27 +58,34 @@ def is_defined(expression: Expression, boxes: Boxes) -> bool:
     return is_finite and all((row_ranges(layer.arguments[0], columns)[0] >= 0).all() for layer in restricted)
 
 
-def tightened(rows: sp.sparray, columns: Box, may_cut: Array | bool = True) -> Box:
+def tightened(rows: sp.csr_array, columns: Box, owners: tuple[Array, Array] | None = None) -> Box:
     """The columns' ranges, cut once by each of `rows @ columns <= 0`. Column 0 is the number one.
 
-    `may_cut` marks the nonzeros whose column may be cut by their row.
+    With the `owners` of the rows and of the columns, a row cuts only its owner's columns.
     """
-    (low, high), entries = columns, sp.coo_array(rows)
-    row, column, data = entries.row, entries.col, entries.data
-    least = data * np.where(data > 0, low[column], high[column])
+    (low, high), counts = columns, lengths(rows)
+    column, data = rows.indices, rows.data
+    least = data * np.stack([high, low], axis=1).ravel()[2 * column.astype(np.int64) + (data > 0)]
     unbounded = ~np.isfinite(least)
     least[unbounded] = 0.0
+
+    def by_row(entries: Array) -> Array:
+        return by_rows(entries, column, rows.indptr, rows.shape) @ np.ones(rows.shape[1])
+
     # In each row, what the other entries add up to at the least limits this one.
-    total, spread, open_ends = (np.bincount(row, part)[row] for part in (least, np.abs(least), unbounded))
-    alone = np.bincount(row, column > 0)[row] == 1
-    constant = np.bincount(row, least * (column == 0))[row]
-    others = np.where(alone, constant, total - least)
+    usable = np.flatnonzero(by_row(1.0 * unbounded).repeat(counts) == unbounded)
+    row = np.arange(len(counts)).repeat(counts)[usable]
+    constant = rows @ (np.eye(1, rows.shape[1])[0] * low[0])
+    alone = (counts - by_row(1.0 * (column == 0)) == 1)[row]
+    others = np.where(alone, constant[row], by_row(least)[row] - least[usable])
+    spread, column, data = by_row(np.abs(least))[row], column[usable], data[usable]
     limit = -others / data
-    is_exact = alone | (spread < _CANCELLED * np.maximum(np.abs(others), np.minimum(np.abs(data), 1.0)))
-    usable = (open_ends == unbounded) & is_exact & may_cut
+    cuts = alone | (spread < _CANCELLED * np.maximum(np.abs(others), np.minimum(np.abs(data), 1.0)))
+    if owners is not None:
+        cuts &= owners[0][row] == owners[1][column]
     lower, upper = low.copy(), high.copy()
-    np.minimum.at(upper, column[usable & (data > 0)], limit[usable & (data > 0)])
-    np.maximum.at(lower, column[usable & (data < 0)], limit[usable & (data < 0)])
+    np.minimum.at(upper, column, np.where(cuts & (data > 0), limit, np.inf))
+    np.maximum.at(lower, column, np.where(cuts & (data < 0), limit, -np.inf))
     crossed = lower > upper
     return np.where(crossed, low, lower) + 0.0, np.where(crossed, high, upper) + 0.0
 

@@ -104,7 +104,7 @@ def _backward(tape: Tape, columns: Box) -> Box:
             for sign, limit in ((1, most), (-1, least))
             if (known := np.isfinite(limit)).any()
         ]
-        columns = tightened(sp.vstack(rows), columns) if rows else columns
+        columns = tightened(sp.vstack(rows, format="csr"), columns) if rows else columns
     return columns
 
 

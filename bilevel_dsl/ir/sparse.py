@@ -8,12 +8,13 @@ import scipy.sparse as sp
 SMALL = 1000
 """Up to this many nonzeros, NumPy alone is quicker."""
 
+_LARGEST_INDEX = np.iinfo(np.int32).max
 _EMPTY = vars(sp.csr_array((1, 1)))
 
 
 def by_rows(data: Any, columns: Any, pointers: Any, shape: tuple[int, int]) -> sp.csr_array:
     """From the three arrays of the format, which must be valid."""
-    if len(data) > SMALL or shape[1] > np.iinfo(np.int32).max:
+    if max(len(data), *shape) > _LARGEST_INDEX:
         return sp.csr_array((data, columns, pointers), shape=shape)
     matrix = sp.csr_array.__new__(sp.csr_array)
     indices, indptr = columns.astype(np.int32, copy=False), pointers.astype(np.int32, copy=False)

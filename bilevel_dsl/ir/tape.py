@@ -57,9 +57,11 @@ Rewrite = Callable[[Layer, list[Expression]], Expression]
 class Tape:
     """An expression as `outputs @ columns`. Column 0 is the number 1; the symbols follow, then the layers."""
 
-    def __init__(self, expression: Expression) -> None:
+    def __init__(self, expression: Expression, first: Sequence[Symbol] = ()) -> None:
+        """The symbols in `first` get the first columns, whether they are used or not."""
         checkpoint()
-        nodes = _reachable(expression)
+        first = [symbol for symbol in first if symbol.size]
+        nodes = list(dict.fromkeys([*first, *_reachable(expression)]))
         symbols = [node for node in nodes if isinstance(node, Symbol)]
         terms = sorted((node for node in nodes if isinstance(node, Term)), key=_kind)
         ordered: list[Node] = [*symbols, *terms]
@@ -75,7 +77,7 @@ class Tape:
             sides = zip(*(member.arguments for member in members), strict=True)
             arguments = tuple(_rows(side, starts, start) for side in sides)
             self.layers.append(Layer(operation, exponent, arguments, start, start + arguments[0].shape[0]))
-        self._prune()
+        self._prune(first)
 
     @property
     def width(self) -> int:
@@ -90,11 +92,11 @@ class Tape:
                 used[argument.indices[used[layer.columns].repeat(sparse.lengths(argument))]] = True
         return used
 
-    def _prune(self) -> None:
+    def _prune(self, kept: Sequence[Symbol]) -> None:
         live = self.feeding(self.outputs.indices)
         live[0] = True
-        for columns in self.symbols.values():
-            live[columns] = live[columns].any()
+        for number, columns in enumerate(self.symbols.values()):
+            live[columns] = number < len(kept) or live[columns].any()
         if live.all():
             return
         before = np.concatenate([[0], np.cumsum(live)])
@@ -212,6 +214,8 @@ def row_max(rows: sp.csr_array, values: Array, empty: float = 0.0) -> Array:
 
 def row_any(rows: sp.csr_array, flags: Array) -> Array:
     """Which rows have a nonzero in a flagged column."""
+    if not flags.any():
+        return np.zeros(rows.shape[0], dtype=bool)
     return row_max(rows, flags[rows.indices]) > 0
 
 
@@ -239,8 +243,14 @@ def _reachable(expression: Expression) -> list[Node]:
 def _rows(expressions: Sequence[Expression], starts: dict[Node, int], width: int) -> sp.csr_array:
     constant = np.concatenate([expression.constant for expression in expressions])
     counts = np.concatenate([sparse.lengths(expression.matrix) for expression in expressions])
-    offset = np.flatnonzero(constant)
-    rows = np.concatenate([offset, np.repeat(np.arange(len(counts)), counts)])
-    columns = np.concatenate([np.zeros_like(offset), *(relocate(expression, starts) for expression in expressions)])
-    data = np.concatenate([constant[offset], *(expression.matrix.data for expression in expressions)])
-    return sparse.by_entries(data, rows, columns, (len(counts), width))
+    columns = np.concatenate([relocate(expression, starts) for expression in expressions])
+    data = np.concatenate([expression.matrix.data for expression in expressions])
+    offset, shape = np.flatnonzero(constant), (len(counts), width)
+    if len(data) <= sparse.SMALL:
+        rows = np.concatenate([offset, np.repeat(np.arange(len(counts)), counts)])
+        columns = np.concatenate([np.zeros_like(offset), columns])
+        return sparse.by_entries(np.concatenate([constant[offset], data]), rows, columns, shape)
+    constants = sparse.by_rows(constant[offset], np.zeros_like(offset), np.append(0, np.cumsum(constant != 0)), shape)
+    matrix = sparse.by_rows(data, columns, np.append(0, counts.cumsum()), shape) + constants
+    matrix.sort_indices()
+    return matrix

@@ -41,8 +41,11 @@ def _without_collection() -> Iterator[None]:
 class Lowering:
     """`judge` marks the leader's helpers that are on the wrong side."""
 
-    def __init__(self, leader: Leader, levels: Sequence[Leader | Follower], is_nested: bool, judge: Judge) -> None:
+    def __init__(
+        self, leader: Leader, levels: Sequence[Leader | Follower], is_nested: bool, judge: Judge, chains_totals: bool
+    ) -> None:
         self._leader, self._levels, self._is_nested, self._judge = leader, levels, is_nested, judge
+        self._chains_totals = chains_totals
         self._lowered: Lowered | None = None
 
     def current(self) -> Lowered:
@@ -50,7 +53,9 @@ class Lowering:
         if self._lowered is None or not self._lowered.is_current():
             check_ownership(self._leader, self._levels)
             stand_ins = [level._stand_ins for level in self._levels]
-            self._lowered = lower(self._leader, self._levels, stand_ins, self._is_nested, self._judge)
+            self._lowered = lower(
+                self._leader, self._levels, stand_ins, self._is_nested, self._judge, self._chains_totals
+            )
         form = self._lowered.form
         values = {symbol: self._lowered.parameter_values() for symbol in form.parameters}
         if not same(values, form.parameters):
@@ -64,17 +69,25 @@ class Lowering:
 class Compiled:
     def __init__(self, leader: Leader, levels: Sequence[Leader | Follower], setting: Setting) -> None:
         self._setting, self._presolver = setting, _Presolver(setting)
-        self.as_written = Lowering(leader, levels, setting.is_nested, wrong_sided)
-        self._for_presolve = Lowering(
-            leader, levels, setting.is_nested, partial(_wrong_when_presolved, self._presolver)
-        )
+        # The methods for integers, for pessimism and for three levels read the rows themselves.
+        attributes = (variable.attributes for level in (leader, *levels) for variable in level.variables)
+        chains_totals = setting == Setting() and not any(own["integer"] or own["boolean"] for own in attributes)
+        lowering = partial(Lowering, leader, levels, setting.is_nested)
+        self._plain, self._sparse = lowering(wrong_sided, False), lowering(wrong_sided, chains_totals)
+        self._for_presolve = lowering(partial(_wrong_when_presolved, self._presolver), chains_totals)
         self._workspaces: dict[bool, Workspace] = {}
+
+    def as_written(self) -> Lowered:
+        """Most models have no long running total, and are lowered once for all purposes."""
+        lowered = self._sparse.current()
+        return self._plain.current() if lowered.has_totals else lowered
 
     @_without_collection()
     def prepared(self, presolves: bool) -> tuple[Workspace, Presolved, Lowered]:
-        lowered = self.as_written.current()
         if not presolves:
+            lowered = self.as_written()
             return self._workspace(False, lowered.form), unchanged(lowered.form), lowered
+        lowered = self._sparse.current()
         # An atom in an equation of the leader's is on neither side, until presolve has replaced what that defines.
         if lowered.has_formulas and lowered.form.leader.equalities.size:
             lowered = self._for_presolve.current()

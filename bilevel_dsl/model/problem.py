@@ -247,7 +247,7 @@ class Problem:
 
     def conflict(self, time_limit: float | None = None) -> Conflict | None:
         """Constraints and bounds that cannot hold together, and are all needed. None if it is not infeasible."""
-        options, lowered = Options.parse({"time_limit": time_limit}), self._compiled.as_written.current()
+        options, lowered = Options.parse({"time_limit": time_limit}), self._compiled.as_written()
 
         def status(form: StandardForm, clock: Clock) -> Status:
             workspace = Workspace.prepare(presolve(form, self._setting).form, None)
@@ -278,7 +278,7 @@ class Problem:
 
     def _form(self) -> StandardForm:
         """The standard form as written, at the parameters' current values."""
-        return self._compiled.as_written.current().form
+        return self._compiled.as_written().form
 
     def _analysed(self, form: StandardForm) -> Analysis:
         if self._analysis is None or self._analysis[0] is not form:

@@ -97,8 +97,11 @@ def _has_dust(sums: Sums, is_equality: Array) -> Array:
     Such a constant is tiny, and far below what an equation or an atom asks of other entries of the same array.
     An inequality is no such evidence, since it may be idle.
     """
+    constants = np.abs(sums.matrix @ np.eye(1, sums.tape.width)[0])
+    is_tiny = (constants > 0) & (constants < _DUST)
+    if not is_tiny.any():
+        return is_tiny
     tape, entries = sums.tape, sums.matrix.tocoo()
-    constants = np.abs(sums.matrix[:, [0]].toarray().ravel())
     array_of = join(
         [np.zeros(1), *(np.repeat(s.offsets[:-1] + own.start, np.diff(s.offsets)) for s, own in _leaves(tape))]
     )
@@ -111,7 +114,7 @@ def _has_dust(sums: Sums, is_equality: Array) -> Array:
     most = np.zeros(tape.first_term)
     np.maximum.at(most, array[is_evidence], asked[is_evidence])
     is_dwarfed = np.bincount(row, asked < _DUST * most[array], len(constants)) > 0
-    return is_dwarfed & (constants < _DUST)
+    return is_dwarfed & is_tiny
 
 
 def _leaves(tape: Tape) -> list[tuple[Symbol, slice]]:

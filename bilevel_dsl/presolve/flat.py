@@ -19,6 +19,7 @@ from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Box, Expression, Point, Symbol, lift, stack
 from bilevel_dsl.ir.intervals import column_ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.sparse import by_rows
 from bilevel_dsl.ir.tape import Tape, keep_entries, row_any
 
 LEADER = 0
@@ -140,9 +141,7 @@ class Flat:
     @cached_property
     def tape(self) -> Tape:
         """Of the rows. Its columns 1 to n are the variables, used or not."""
-        tape = Tape(stack([self.w.expression, self.rows.expression]))
-        tape.outputs = tape.outputs[self.w.size :]
-        return tape
+        return Tape(self.rows.expression, [self.w])
 
     @property
     def variables(self) -> slice:
@@ -156,7 +155,9 @@ class Flat:
     @cached_property
     def direct(self) -> sp.csr_array:
         """The rows' coefficients of the variables, outside any term."""
-        return self.tape.outputs[:, self.variables]
+        outputs = self.tape.outputs
+        own = keep_entries(outputs, (outputs.indices > 0) & (outputs.indices <= self.w.size))
+        return by_rows(own.data, own.indices - 1, own.indptr, (self.rows.size, self.w.size))
 
     @cached_property
     def is_linear(self) -> Array:

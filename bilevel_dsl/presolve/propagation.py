@@ -19,11 +19,12 @@ def implied_box(flat: Flat, limits: Box, box: Box) -> Box:
     above, below = (np.flatnonzero(is_used & np.isfinite(side)) for side in reversed(limits))
     chosen, signs = join([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
     constants = signs * (flat.rows.expression.constant[chosen] - join([limits[1][above], limits[0][below]]))
-    slopes = sp.diags_array(signs) @ flat.tape.outputs[chosen][:, 1:]
-    rows = sp.hstack([sp.csr_array(constants[:, None]), slopes], format="csr").tocoo()
-    is_own = flat.rows.owner[chosen][rows.row] == flat.on_tape(flat.columns.owner, -1)[rows.col]
+    rows = flat.tape.outputs[chosen]
+    rows.data *= np.repeat(signs, np.diff(rows.indptr)) * (rows.indices > 0)
+    rows = rows + sp.csr_array((constants, np.zeros(len(chosen), dtype=int), np.arange(len(chosen) + 1)), rows.shape)
+    owners = flat.rows.owner[chosen], flat.on_tape(flat.columns.owner, -1)
     for _ in range(int(np.clip(_MOST_WORK / max(rows.nnz, 1), 1, _MOST_ROUNDS))):
-        lower, upper = (side[flat.variables] for side in tightened(rows, flat.ranges(box), is_own))
+        lower, upper = (side[flat.variables] for side in tightened(rows, flat.ranges(box), owners))
         has_closed = (np.isinf(box) & np.isfinite([lower, upper])).any()
         has_shrunk = (upper - lower < (1 - _PROGRESS) * (box[1] - box[0])).any()
         box = lower, upper

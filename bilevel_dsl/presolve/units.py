@@ -63,10 +63,8 @@ class _Columns:
         objectives.append(form.leader.objective - form.leader.objective.constant)
         rows = [part for level in form.levels for part in (level.inequalities, level.equalities)]
         cones = [block for level in form.levels for block in level.cones]
-        everything = [level.symbol.expression for level in form.levels]
         functions = stack([*objectives, *rows, *(block.expression for block in cones)])
-        self.tape = Tape(stack([functions, *everything]))
-        self.tape.outputs = self.tape.outputs[: functions.size]
+        self.tape = Tape(functions, [level.symbol for level in form.levels])
         self.tape.symbols |= {level.symbol: slice(0, 0) for level in form.levels if not level.symbol.size}
         self._sums, self._objectives = Sums.of(self.tape), len(objectives)
         lengths = [np.ones(sum(part.size for part in objectives + rows))]
@@ -118,7 +116,8 @@ class _Columns:
 
     def _sizes(self, origin: Array) -> Array:
         declared = np.abs(np.array(self._declared) - origin)
-        largest_bound = np.where(np.isinf(declared), 0.0, declared).max(axis=0)
+        is_telling = np.isfinite(declared) & (declared > _ROUNDING * np.abs(origin))
+        largest_bound = np.where(is_telling, declared, 0.0).max(axis=0)
         size = equilibrate(self._shifted(origin), self._groups, largest_bound, self._is_equality)
         reach = np.abs(np.array(self._implied) - origin).max(axis=0)
         # The range caps the size, and raises it a little unless it is so wide as to be idle.

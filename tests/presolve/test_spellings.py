@@ -67,6 +67,14 @@ def test_special_classes(kind, leaders, followers, seed):
     assert_true(result, draft, best)
 
 
+def test_an_idle_bound_on_a_named_cost_is_no_origin():
+    """The cost's only affine row is that bound. Its distance from a centre there is rounding, and no size."""
+    draft = drafted("delays", [], 245385)
+    spellings = ["idle_limits", "idle_limits"], ["named_cost", "intermediates", "idle_limits"]
+    result = retyped(*draft.levels(), spellings, 245385).solve(time_limit=10)
+    assert result.status == "optimal" and result.value == pytest.approx(enumerated(draft))
+
+
 @pytest.mark.parametrize("curvature", [0.0, 0.5])
 @settings(max_examples=3 * EXAMPLES)
 @given(chains, chains, seeds)

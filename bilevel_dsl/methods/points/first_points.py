@@ -7,7 +7,7 @@ from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.registry import Solver, for_tree
-from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals
+from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals
 from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
 from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.reformulations.parts import high_point
@@ -18,12 +18,14 @@ _NODES, _SHARE, _SECONDS = 100, 0.2, 5.0
 
 
 def _run(context: Context) -> Proposals[None]:
-    """Where responses are unique, descent looks at the centre itself.
+    """Where responses are unique, descent looks at the centre itself, and has a turn to find a first point.
 
     The favourite is sought only in need if it is nonlinear, or if the followers would never go along with any of it.
     """
     yield Candidate(context.start, exact=True, ties=_are_ties_cheap(context))
     is_left_to_descent = context.structure.has_unique_responses and not context.form.has_integers
+    if is_left_to_descent and not context.best.incumbent:
+        yield Pause()
     if is_left_to_descent and context.best.incumbent:
         return
     yield from _centre(context)

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.like_terms import first_equal_row, like_outputs
+from bilevel_dsl.ir.sparse import by_rows
+from bilevel_dsl.ir.tape import keep_entries
 from bilevel_dsl.presolve.contract import State, Step
 from bilevel_dsl.presolve.flat import Flat
 
@@ -21,21 +23,26 @@ _ROUNDING = 1e-13
 
 
 def merge_parallel(flat: Flat) -> Step | None:
-    terms = like_outputs(flat.tape)[:, 1:]
+    terms = like_outputs(flat.tape)
+    terms = keep_entries(terms, terms.indices > 0)
+    terms.sort_indices()
     rows = np.flatnonzero(flat.is_movable & (np.diff(terms.indptr) > 0))
-    terms = terms[rows].sorted_indices()
-    factors = terms.data[terms.indptr[:-1]]
+    factors = terms.data[terms.indptr[rows]]
+    low, high = np.sort([side[rows] / factors for side in flat.limits], axis=0)
+    # Only rows with the same columns can be parallel, and most have no such partner worth merging with.
+    pattern = by_rows(np.ones(terms.nnz), terms.indices, terms.indptr, terms.shape)
+    hashes = (pattern @ np.random.default_rng(0).uniform(1.0, 2.0, terms.shape[1]))[rows]
+    alike = np.unique(hashes, return_inverse=True)[1]
+    *_, is_equation, has_twins, count = _joint_limits(alike, low, high)
+    is_suspect = ((count > 1) & (is_equation | has_twins))[alike]
+    rows, factors, low, high = (own[is_suspect] for own in (rows, factors, low, high))
+    terms = terms[rows]
     fractions, exponents = np.frexp(terms.data / np.repeat(factors, np.diff(terms.indptr)))
     terms.data = np.ldexp(np.round(np.ldexp(fractions, _BITS)), exponents - _BITS)
     first = first_equal_row(sp.hstack([terms, sp.csr_array(flat.rows.owner[rows, None] * 1.0)], format="csr"))
-    low, high = np.sort([side[rows] / factors for side in flat.limits], axis=0)
-    least, most = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
-    np.maximum.at(least, first, low)
-    np.minimum.at(most, first, high)
-    is_equation = np.isclose(least, most, rtol=_ROUNDING, atol=0.0)
-    lows, highs, count = (np.bincount(first, own, len(rows)) for own in (np.isfinite(low), np.isfinite(high), None))
+    least, most, is_equation, has_twins, count = _joint_limits(first, low, high)
     # The two limits of a range would only be parted again. Limits that cross are left for the solve to name.
-    merges = (count > 1) & (is_equation | ((least < most) & (np.maximum(lows, highs) > 1)))
+    merges = (count > 1) & (is_equation | ((least < most) & has_twins))
     if not merges.any():
         return None
     givers = []
@@ -52,6 +59,15 @@ def merge_parallel(flat: Flat) -> Step | None:
     return Step(
         flat.with_rows(flat.rows.limited(new_low, new_high)), "parallel rows merged", int(count[merges].sum()), undo
     )
+
+
+def _joint_limits(group: Array, low: Array, high: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """For each group of rows: its tightest limits, whether they meet, whether one side has several, and its size."""
+    least, most = np.full(len(group), -np.inf), np.full(len(group), np.inf)
+    np.maximum.at(least, group, low)
+    np.minimum.at(most, group, high)
+    lows, highs, count = (np.bincount(group, own, len(group)) for own in (np.isfinite(low), np.isfinite(high), None))
+    return least, most, np.isclose(least, most, rtol=_ROUNDING, atol=0.0), np.maximum(lows, highs) > 1, count
 
 
 def _undo(kept: Array, factors: Array, givers: list[tuple[Array, Array]], state: State) -> None:

@@ -18,7 +18,6 @@ from bilevel_dsl.ir.program import Constraints, Variables
 from bilevel_dsl.ir.tape import keep_entries
 from bilevel_dsl.methods.proofs.staircases.paths import Corner, Path
 from bilevel_dsl.methods.proofs.staircases.tracing import optimality_rows
-from bilevel_dsl.reformulations.chains import chained
 from bilevel_dsl.reformulations.envelopes import mccormick
 from bilevel_dsl.reformulations.parts import Block, assemble
 from bilevel_dsl.structure.parametric import Parametric
@@ -77,7 +76,7 @@ class Master:
         for symbol, entries in self._copies:
             seen = seen + symbol.expression.transform(model.on_rest[:, entries])
         split = 1 + leader.inequalities.size
-        blocks += chained(Constraints("leader's inequalities", seen[1:split]))
+        blocks.append(Constraints("leader's inequalities", seen[1:split]))
         blocks.append(Constraints("leader's equalities", seen[split:], True))
         self.program = assemble("the staircases", seen[0], blocks, {})
 
