@@ -26,7 +26,7 @@ def nonzeros(problem):
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_a_followers_store(name):
-    """The leader pays for the size of a store. The follower's least cost is convex in that, so an end of its range is best."""
+    """The leader pays for the size of a store. Its gain is convex in that, so an end of the range is best."""
     total, matrix = SPELLINGS[name]
     size, bought = cp.Variable(bounds=[2, 5]), cp.Variable(HOURS, bounds=[-1, 1])
     empty, full = total(bought) + 1 >= 0, total(bought) + 1 <= size

@@ -29,7 +29,8 @@ from bilevel_dsl.workspace import Workspace
 
 # A part is presolved only if so many nodes do not settle it.
 _FIRST_NODES = 1000
-# With more pairs than this, all of them bounded, HiGHS's cuts pay from the start.
+# With more pairs than this, all of them bounded, HiGHS's cuts pay from the start. Not so if the leader has integers:
+# SCIP settles those before any SOS1 constraint, where HiGHS cannot tell them from the pairs' switches.
 _FEW_PAIRS = 150
 # With more nonzeros than these, in all and in a row, one node takes so long that the pairs are decided first.
 _DENSE_NONZEROS, _DENSE_ROW = 50_000, 20
@@ -189,7 +190,7 @@ def _search(context: Context, part: _Part) -> Proposals[None]:
     """Most parts are settled by a short search on SOS1 constraints. The others are worth a big-M for each pair."""
     system, answer = part.system, Solution(Outcome.STOPPED)
     has_open_sides = np.isinf(system.upper[system.pairs]).any()
-    if (has_open_sides or len(system.pairs) <= _FEW_PAIRS) and not _is_dense(system):
+    if (has_open_sides or len(system.pairs) <= _FEW_PAIRS or system.integer.any()) and not _is_dense(system):
         answer = yield from search_tree(context, system.program(), nodes=_FIRST_NODES)
     if answer.outcome == Outcome.STOPPED:
         if has_open_sides:
