@@ -95,11 +95,15 @@ class HighsBackend:
         return True
 
     def _change_matrix(self, old: Any) -> list[Any]:
-        """Changing a few coefficients keeps the basis. Returns HiGHS's codes."""
+        """The basis is kept. Returns HiGHS's codes."""
         matrix = self._data.matrix
         changed = None if old is None else np.flatnonzero(old.matrix.data != matrix.data)
         if changed is None or len(changed) > _FEW_CHANGES:
-            return [self._pass_matrix()]
+            basis, codes = self._highs.getBasis(), [self._pass_matrix()]
+            if old is not None and basis.valid and not self._integer:
+                basis.alien = True  # HiGHS then mends it if it has become singular.
+                self._highs.setBasis(basis)
+            return codes
         columns = np.searchsorted(matrix.indptr, changed, side="right") - 1
         return list(map(self._highs.changeCoeff, matrix.indices[changed], columns, matrix.data[changed]))
 

@@ -15,6 +15,7 @@ from bilevel_dsl.methods.points.direct_search.method import DIRECT_SEARCH, SEARC
 from bilevel_dsl.methods.points.first_points import FIRST_POINTS
 from bilevel_dsl.methods.points.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.methods.points.search.method import FACE_SEARCH, PRICE_SEARCH
+from bilevel_dsl.methods.proofs.boxes import BOXES
 from bilevel_dsl.methods.proofs.branching.method import BRANCHING
 from bilevel_dsl.methods.proofs.complementarity.method import COMPLEMENTARITY
 from bilevel_dsl.methods.proofs.duality import DUALITY
@@ -82,6 +83,16 @@ def _is_an_assignment(structure: Structure) -> str | None:
     return "the vertices state a choice of the cheapest open option more tightly" if is_tighter else None
 
 
+def _has_few_pairs(structure: Structure) -> str | None:
+    return "there are few enough pairs to branch on" if structure.pair_count <= FEW_PAIRS else None
+
+
+def _is_a_short_list(structure: Structure) -> str | None:
+    """Against a leader who only opposes, the relaxation in which the followers obey prunes nothing."""
+    is_short = structure.opposing_weights is not None and not structure.packing and work(structure) <= MOST_WORK / 10
+    return "the leader's plans are sooner listed" if is_short else None
+
+
 def _has_staircases(structure: Structure) -> bool:
     """Where the leader sees a response that moves smoothly, descent is far sooner."""
     leader, responses = structure.form.leader, [level.symbol for level in structure.form.followers]
@@ -128,7 +139,7 @@ _DIRECT = Stage(DIRECT_SEARCH)
 _DESCENT = DESCENT.unless(_is_unscannable)
 _RELAXATION = RELAXATION.unless(_is_linear_by_duality)
 _ON_INTEGERS = (Stage(SEARCH_OF_INTEGERS, 4), Stage(MIXED_DESCENT, 4))
-_PROOFS = (VERTICES, DUALITY, COMPLEMENTARITY, SPATIAL)
+_PROOFS = (VERTICES, DUALITY, BOXES.unless(_has_few_pairs), COMPLEMENTARITY, SPATIAL)
 
 # fmt: off
 CLASSES = (
@@ -136,7 +147,8 @@ CLASSES = (
                (_FIRST, Stage(DESCENT, 20), Stage(DIRECT_SEARCH, 4), Stage(MIXED_DESCENT, 4))),
     ModelClass("Integer follower", "A follower has integers, or is a packing that the leader interdicts",
                lambda s: s.form.has_integer_follower or _is_packing(s),
-               (_FIRST, Stage(SEARCH_OF_INTEGERS)), (VERTICES, BRANCHING, DUALITY, ENUMERATION, SPATIAL)),
+               (_FIRST, Stage(SEARCH_OF_INTEGERS)),
+               (VERTICES, BRANCHING.unless(_is_a_short_list), DUALITY, ENUMERATION, SPATIAL)),
     ModelClass("Few plans", "The followers see integers that have few enough values to list", _has_few_plans,
                (_FIRST, Stage(SEARCH_OF_INTEGERS, 3), Stage(MIXED_DESCENT)), (ENUMERATION, *_PROOFS),
                proof_share=40),

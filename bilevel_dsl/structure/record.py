@@ -15,6 +15,7 @@ from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.reformulations.revenue import convex_objective
 from bilevel_dsl.structure.blocks import follower_blocks
 from bilevel_dsl.structure.corners import Corners
+from bilevel_dsl.structure.forms import MOST_VARIABLES, Forms
 from bilevel_dsl.structure.linear import LinearModel
 from bilevel_dsl.structure.menu import Menu, list_menu
 from bilevel_dsl.structure.network import multiplier_bounds
@@ -187,6 +188,26 @@ class Structure:
         if model is None and form.uses_multipliers:
             model = Staircases.of(form, self.convex_objective, *found)
         return model or f"{form.leader.term_above(1)}, which is not what a block pays for its form of x"
+
+    @cached_property
+    def forms(self) -> Forms | str:
+        """The model as a linear one but for products with a few forms of x, or why it is none."""
+        form = self.form
+        if form.is_game:
+            return "the followers depend on each other"
+        if self.links.sum() > MOST_VARIABLES:
+            return f"the followers see over {MOST_VARIABLES} of the leader's variables"
+        for level, kind in zip(form.followers, self.kinds, strict=True):
+            if kind != Kind.LINEAR:
+                return f"{level.title} is {kind}, not linear"
+        for level in form.levels:
+            if why := level.term_above(2) or (level.cones and f"{level.cones[0].name} is a cone"):
+                return why
+        for level in form.followers:
+            if term := level.term_above(1, rows_only=True):
+                return f"{term}, which is not linear"
+        objective = self.convex_objective if self.has_linear_equivalent else form.leader.objective
+        return Forms.of(form, objective, self.multiplier_bounds)
 
     @cached_property
     def packing(self) -> Packing | None:

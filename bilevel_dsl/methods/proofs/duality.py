@@ -14,6 +14,7 @@ from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Prop
 from bilevel_dsl.methods.proofs.neighbourhoods import search_milp
 from bilevel_dsl.methods.proofs.tree import is_bounded_below, search_tree, why_infeasible
 from bilevel_dsl.reformulations.duality import dualised, strong_duality
+from bilevel_dsl.reformulations.extremes import Extremes
 from bilevel_dsl.reformulations.parts import extended
 from bilevel_dsl.reformulations.products import linearised
 from bilevel_dsl.structure.record import FEW_PAIRS, Structure
@@ -67,7 +68,7 @@ def _run(context: Context) -> Proposals[str | None]:
         is_dual = program.name == "the dual"
         # The dual's copy of y is free, so the box of the follower's own does not hold for it.
         own = {s: box for s, box in boxes.items() if s is x or not (is_dual or s in context.form.multipliers)}
-        program = lifted(opened(linearised(program, own)), boxes)
+        program = lifted(opened(linearised(program, own, Extremes(program, context.deadline))), boxes)
         if (is_dual and program.pairs) or not is_bounded_below(program, context.deadline):
             continue
         before = best.value

@@ -11,6 +11,7 @@ from intruders import CLASSES, INTRUDERS, assert_true, drafted, enumerated, grid
 from models import only
 
 import bilevel_dsl as bl
+from bilevel_dsl.methods.proofs.boxes import BOXES
 from bilevel_dsl.methods.proofs.duality import DUALITY
 from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION
 from bilevel_dsl.methods.proofs.staircases.method import STAIRCASES
@@ -37,6 +38,7 @@ def test_an_optimist(kind, intruders, seed, method):
         *((ENUMERATION, kind) for kind in ("packing", "fractional packing", "delays", "assortment", "surges")),
         *((STAIRCASES, kind) for kind in ("two markets", "a tax")),
         *((DUALITY, kind) for kind in ("surges", "delays")),
+        *((BOXES, kind) for kind in ("tolls", "menu", "capacities", "two markets", "a tax")),
         (VERTICES, "assortment"),
     ],
     ids=lambda own: getattr(own, "name", own),

@@ -123,3 +123,34 @@ def test_a_vertex_without_a_response_proves_nothing(proof):
     operator = bl.Follower(sent, cp.Minimize(cost), [sent >= surge, cp.sum(sent) <= 1.5])
     result = solved_by(proof, bl.Problem(bl.Leader(surge, cp.Maximize(cost)), operator), presolve=False)
     assert result.bound >= 2.5 - 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_delays_of_a_project_that_can_be_hurried(monkeypatch, seed):
+    """The budget for hurrying makes it no network, but the dual's rows still bound each task's multipliers."""
+    random, before = np.random.default_rng(seed), np.array([(0, 2), (1, 2), (1, 3), (2, 4), (3, 4), (2, 5), (3, 5)]).T
+    durations, delays, costs = random.uniform(2, 9, (3, 6))
+    hit, length = cp.Variable(6, boolean=True), cp.Variable()
+    start, hurry = cp.Variable(6, nonneg=True), cp.Variable(6, bounds=[0, 2])
+
+    def manager(hit):
+        end = start + durations + cp.multiply(delays, hit) - hurry
+        return cp.Minimize(length), [start[before[1]] >= end[before[0]], length >= end, costs @ hurry <= 9]
+
+    attacks = (np.isin(np.arange(6), pair) * 1.0 for pair in itertools.combinations(range(6), 2))
+    worst = max(cp.Problem(*manager(attack)).solve(solver="CLARABEL") for attack in attacks)
+    only(monkeypatch, proofs=[DUALITY])
+    attacker = bl.Leader([hit], cp.Maximize(length), [cp.sum(hit) <= 2])
+    assert_proved(bl.Problem(attacker, bl.Follower([start, hurry, length], *manager(hit))).solve(), worst)
+
+
+def test_sites_against_a_rival_who_takes_the_nearer_customers():
+    random = np.random.default_rng(0)
+    distance, worth = random.uniform(0, 1, (8, 6)), random.integers(1, 20, 8)
+    ours, theirs, lost = cp.Variable(6, boolean=True), cp.Variable(6, boolean=True), cp.Variable(8, boolean=True)
+    rows = [lost <= 1 - ours[site] + (distance < distance[:, [site]]) @ theirs for site in range(6)]
+    rival = bl.Follower([theirs, lost], cp.Maximize(worth @ lost), [cp.sum(theirs) == 2, *rows])
+    problem = bl.Problem(bl.Leader([ours], cp.Minimize(worth @ lost), [cp.sum(ours) == 2]), rival)
+    nearest = np.array([distance[:, pair].min(axis=1) for pair in itertools.combinations(range(6), 2)])
+    assert "for a proof: enumeration" in str(problem.explain())
+    assert_proved(problem.solve(), min(((nearest < own) @ worth).max() for own in nearest))
