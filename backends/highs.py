@@ -52,6 +52,7 @@ class HighsBackend:
             for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):
                 self._set(name, False)
         self._data: Any = None
+        self._bounds = program.bounds  # As HiGHS has them.
         self._last: Request | None = None
 
     def _set(self, option: str, value: Any) -> None:
@@ -79,7 +80,10 @@ class HighsBackend:
                 return False
             codes.append(highs.changeColsCost(size, self._columns, cost))
         if last is None or last.bounds is not request.bounds:
-            codes.append(highs.changeColsBounds(size, self._columns, *request.bounds))
+            (low, high), (old_low, old_high) = request.bounds, self._bounds
+            moved = self._columns if last is None else self._columns[(low != old_low) | (high != old_high)]
+            codes.append(highs.changeColsBounds(len(moved), moved, low[moved], high[moved]))
+            self._bounds = low.copy(), high.copy()
         if last is None or last.row_bounds is not request.row_bounds:
             low, high = (side - data.offset for side in request.row_bounds)
             codes.append(highs.changeRowsBounds(len(self._rows), self._rows, low, high))

@@ -222,7 +222,9 @@ def row_any(rows: sp.csr_array, flags: Array) -> Array:
 def keep_entries(rows: sp.csr_array, keep: Array) -> sp.csr_array:
     """The matrix with only the flagged nonzeros."""
     kept = np.flatnonzero(keep)
-    return sparse.by_rows(rows.data[kept], rows.indices[kept], kept.searchsorted(rows.indptr), rows.shape)
+    is_tall = len(rows.indptr) > max(sparse.SMALL, len(keep) / 10)  # Counting then beats a search for each row.
+    pointers = np.append(0, keep.cumsum())[rows.indptr] if is_tall else kept.searchsorted(rows.indptr)
+    return sparse.by_rows(rows.data[kept], rows.indices[kept], pointers, rows.shape)
 
 
 def _kind(term: Term) -> tuple[int, str, float]:

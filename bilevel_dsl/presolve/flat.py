@@ -248,6 +248,10 @@ class Flat:
         owners = np.repeat(self.rows.owner, np.diff(matrix.indptr))
         return keep_entries(matrix, owners == self.columns.owner[matrix.indices])
 
+    @cached_property
+    def own_direct(self) -> sp.csr_array:
+        return self.own_entries(self.direct)
+
     def jacobian(self, rows: Array, chosen: Array, point: Point) -> sp.csr_array:
         """Of the masked rows, and right in the chosen variables. The other rows are zero."""
         is_curved = rows & self.holding(chosen, in_terms=True)

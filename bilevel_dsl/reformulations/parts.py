@@ -8,7 +8,7 @@ import numpy as np
 from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.ir.cones import Cones
-from bilevel_dsl.ir.expression import Array, Expression, Point, Symbol, lift, stack
+from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, add, lift, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
 from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
 from bilevel_dsl.ir.tape import Tape, substitute
@@ -52,6 +52,21 @@ def without_idle_rows(program: Program) -> Program:
         return replace(rows, expression=rows.expression[can_bind])
 
     return replace(program, constraints=tuple(map(needed, program.constraints)))
+
+
+def side_by_side(program: Program, copies: int) -> Program:
+    """Copies of a program without cones or pairs. Their variables, and their parameters, lie end to end."""
+    w = Symbol.vector("copies", copies * program.size)
+    p = Symbol.vector("given", copies * sum(symbol.size for symbol in program.parameters))
+    parts = []
+    for variables, given in zip(*(np.split(np.arange(own.size), copies) for own in (w, p)), strict=True):
+        names: dict[Symbol, Operand] = {s: w.expression[at] for s, at in program.unpack(variables).items()}
+        names |= {s: p.expression[at] for s, at in program.unpack_parameters(given).items()}
+        parts.append(program.substitute(names))
+    whole = Variables.of(w, *(np.tile(own, copies) for own in (*program.bounds, program.integer)))
+    rows = tuple(block for part in parts for block in part.constraints)
+    objective = add([part.objective for part in parts])
+    return Program(program.name, objective, (whole,), rows, parameters={p: np.zeros(p.size)})
 
 
 def feasibility(form: StandardForm) -> list[Block]:

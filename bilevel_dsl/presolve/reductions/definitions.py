@@ -80,7 +80,7 @@ class _Facts:
         self.uses = np.bincount(everywhere, minlength=tape.width)[flat.variables] - 1
         curved = join(used for layer, used in arguments if layer.operation != "multiply").astype(int)
         self.is_curved = np.bincount(curved, minlength=tape.width)[flat.variables] > 0
-        own = flat.own_entries(flat.direct)
+        own = flat.own_direct
         is_leaders = flat.columns.owner == LEADER
         in_terms = [flat.held(side, in_terms=True) for side in (rows.owner == LEADER, rows.owner != LEADER)]
         self.is_slack = (np.bincount(own[is_active].indices, minlength=flat.w.size) == 1) & ~np.where(
@@ -117,7 +117,7 @@ def _is_safe(flat: Flat, facts: _Facts, pivots: _Pivots) -> Array:
 def _holds_a_rivals(flat: Flat) -> Array:
     """Which rows hold a variable of a follower other than their owner, or may do so inside a term."""
     is_shared = flat.is_seen_by_rival & (flat.columns.owner != LEADER)
-    others = flat.direct - flat.own_entries(flat.direct)
+    others = flat.direct - flat.own_direct
     return row_any(others, is_shared) | flat.holding(is_shared, in_terms=True)
 
 

@@ -18,7 +18,7 @@ from bilevel_dsl.presolve.flat import LEADER, Flat, Role
 
 def tighten_epigraphs(flat: Flat) -> Step | None:
     rows, columns, size = flat.rows, flat.columns, flat.w.size
-    entries = flat.own_entries(flat.direct).tocoo()
+    entries = flat.own_direct.tocoo()
     is_cost = rows.role[entries.row] == Role.OBJECTIVE
     costs = np.bincount(entries.col[is_cost], entries.data[is_cost], size)
     is_row = ~is_cost & (rows.role[entries.row] <= Role.CONE)

@@ -100,7 +100,7 @@ def _groups(flat: Flat, owner: Array, of_column: Array, of_row: Array, costs: Ar
     def per_block(blocks: Array, flags: Array) -> Array:
         return np.bincount(blocks[flags & (blocks >= 0)], minlength=count)
 
-    own = flat.own_entries(flat.direct)
+    own = flat.own_direct
     is_shared = (rows.role <= Role.CONE) & (np.diff(own.indptr) > 1)
     is_node = (rows.low == rows.high) & (row_max(own, np.abs(own.data)) == -row_max(own, -np.abs(own.data)))
     is_curved = (

@@ -33,7 +33,7 @@ def relax_integrality(flat: Flat) -> Step | None:
         return None
     is_own = is_open[columns.owner] & columns.alive
     is_cost = rows.role == Role.OBJECTIVE
-    own = flat.own_entries(flat.direct)
+    own = flat.own_direct
     is_foreign = ~is_cost & (rows.role <= Role.CONE) & ~is_open[rows.owner]
     is_bad = flat.held(is_foreign) | (columns.helper >= 0)
     is_bad |= flat.tape.feeding(np.flatnonzero(flat.degrees(is_own) > 1))[flat.variables]

@@ -16,7 +16,7 @@ def hold_lone(flat: Flat) -> Step | None:
         return None
     rows, columns = flat.rows, flat.columns
     is_theirs, is_cost = rows.owner != LEADER, rows.role == Role.OBJECTIVE
-    costs = flat.own_entries(flat.direct)[is_theirs & is_cost].sum(axis=0)
+    costs = flat.own_direct[is_theirs & is_cost].sum(axis=0)
     preferred = np.where(costs > 0, columns.lower, columns.upper)
     is_lone = flat.is_plain & (costs != 0) & np.isfinite(preferred) & (columns.lower < columns.upper) & ~columns.integer
     if not is_lone.any():

@@ -15,6 +15,7 @@ from bilevel_dsl.compiler.standard_form import plain_level
 from bilevel_dsl.ir.expression import Symbol
 from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.methods.proofs.duality import DUALITY
+from bilevel_dsl.methods.proofs.enumeration import judges
 from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION
 from bilevel_dsl.methods.proofs.vertices.method import VERTICES
 from bilevel_dsl.structure.plans import Plans
@@ -154,3 +155,14 @@ def test_sites_against_a_rival_who_takes_the_nearer_customers():
     nearest = np.array([distance[:, pair].min(axis=1) for pair in itertools.combinations(range(6), 2)])
     assert "for a proof: enumeration" in str(problem.explain())
     assert_proved(problem.solve(), min(((nearest < own) @ worth).max() for own in nearest))
+
+
+@pytest.mark.parametrize("need", [6, 39])
+def test_many_plans_at_once(monkeypatch, need):
+    """Of 40 plants of size one, the loss of the two cheapest costs most. For a need of 39, only one may be lost."""
+    monkeypatch.setattr(judges, "_LONG_RUN", 1)
+    only(monkeypatch, proofs=[ENUMERATION])
+    costs, lost, output = np.arange(1, 41), cp.Variable(40, boolean=True), cp.Variable(40, nonneg=True)
+    operator = bl.Follower([output], cp.Minimize(costs @ output), [cp.sum(output) == need, output <= 1 - lost])
+    problem = bl.Problem(bl.Leader([lost], cp.Maximize(costs @ output), [cp.sum(lost) <= 2]), operator)
+    assert_proved(problem.solve(), costs[min(2, 40 - need) :][:need].sum())

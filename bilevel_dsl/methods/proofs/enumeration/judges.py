@@ -16,7 +16,7 @@ from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, is_bounded_below
 from bilevel_dsl.reformulations.face import face_program
-from bilevel_dsl.reformulations.parts import bounded, extended
+from bilevel_dsl.reformulations.parts import bounded, extended, side_by_side
 from bilevel_dsl.reformulations.switches import Switched
 from bilevel_dsl.structure.blocks import curvature_rows
 from bilevel_dsl.verification.points import PROOF_SECONDS, Verifier
@@ -26,6 +26,11 @@ from bilevel_dsl.workspace import Workspace
 _ACCURACY = 1e-9
 # A multiplier or a slack counts as positive from here on. Doubt only widens the ties.
 _POSITIVE = 1e-7
+# A small LP is mostly overhead, so copies of it are solved as one, with about so many variables and rows in all.
+# That pays if each copy gets a run of so many plans.
+_AT_ONCE, _LONG_RUN = 3000, 10
+# Free variables cost the dual simplex method a first phase. Held to this, a response is still feasible.
+_WIDE = 1e5
 
 Verdict = tuple[float, Array | None]
 """A bound, and the point that attains it if there is one. Minus infinity says that nothing was proved."""
@@ -112,22 +117,36 @@ class OpposedJudge(Judge):
         return Switched.of(program, x, form.leader.variables.integer & (low >= 0) & (high <= 1))
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self._switched.program, "highs")
+    def _solvers(self) -> dict[int, Solver]:
+        """By how many plans each takes at once."""
+        program = self._switched.program
+        copies = {1, max(_AT_ONCE // (program.size + program.constraint_count), 1)}
+        return {count: Solver(side_by_side(program, count), "highs") for count in copies}
+
+    def _responses(self, xs: Array, copies: int, deadline: Deadline) -> Array:
+        """A row for each x, of NaN if there is none. Each copy gets a run of neighbours, and so stays warm."""
+        solver, size = self._solvers[copies], self._switched.program.size
+        runs = np.minimum(np.arange(copies * math.ceil(len(xs) / copies)), len(xs) - 1).reshape(copies, -1)
+        (lower, upper), ys = self._switched.bounds(xs), np.full((len(xs), size), np.nan)
+        lower, upper = np.where(np.isinf(lower), -_WIDE, lower), np.where(np.isinf(upper), _WIDE, upper)
+        settings = {"tolerance": _ACCURACY, **deadline.settings}
+        for chosen in runs.T:
+            if solver.program.parameters.keys() & solver.program.tape.symbols.keys():
+                settings["parameters"] = xs[chosen].ravel()
+            answer = solver.solve(bounds=(lower[chosen].ravel(), upper[chosen].ravel()), **settings)
+            if answer.outcome == Outcome.SOLVED and answer.point is not None:
+                ys[chosen] = answer.point.reshape(copies, size)
+        if copies > 1 and (failed := np.isnan(ys).any(axis=1)).any():
+            ys[failed] = self._responses(xs[failed], 1, deadline)
+        return ys
 
     def values(self, plans: Array, cutoff: float, deadline: Deadline) -> tuple[float, Array | None]:
         """The leader is no better off at a response than at any feasible y, so a rough solve cannot overstate."""
-        form, program = self.workspace.structure.form, self._solver.program
+        form, program = self.workspace.structure.form, self._switched.program
         xs = np.tile(self._origin[form.leader.symbol], (len(plans), 1))
         xs[:, self._entries] = plans
-        ys, outcomes = np.zeros((len(plans), program.size)), []
-        settings = {"tolerance": _ACCURACY, **deadline.settings}
-        for x, y, *bounds in zip(xs, ys, *self._switched.bounds(xs), strict=True):
-            if form.leader.symbol in program.tape.symbols:
-                settings["parameters"] = x
-            answer = self._solver.solve(bounds=tuple(bounds), **settings)
-            outcomes.append(answer.outcome == Outcome.SOLVED)
-            y[:] = answer.point if outcomes[-1] else 0.0
+        ys = self._responses(xs, max(self._solvers) if len(plans) >= _LONG_RUN * max(self._solvers) else 1, deadline)
+        outcomes, ys = ~np.isnan(ys).any(axis=1), np.nan_to_num(ys)
         point = program.unpack(ys.T) | {form.leader.symbol: xs.T}
         point[form.leader.symbol] = form.leader.tighten(point)
         values = np.where(outcomes, form.leader.tape(point)[0], -np.inf)

@@ -26,7 +26,7 @@ MOST_WORK = 3e7
 # A solve's overhead is worth so many variables, and one that needs a whole response or its ties is this much dearer.
 _OVERHEAD, _DEARER = 150, 10
 # A batch has about this much work, and no fewer batches than this are made.
-_BATCH, _FEWEST_BATCHES = 1e5, 10
+_BATCH, _FEWEST_BATCHES = 3e5, 10
 # A plan is skipped unless it may gain this share of the gap that is allowed.
 _WORTHWHILE = 1e-3
 
