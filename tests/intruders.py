@@ -86,6 +86,18 @@ def assortment(random):
     )
 
 
+def product_line(random):
+    """The leader offers two products, and prices them. All of its variables are whole."""
+    x, y = (
+        cp.Variable(4, name="x", integer=True, bounds=[0, np.array([1, 1, 3, 3])]),
+        cp.Variable(2, name="y", nonneg=True),
+    )
+    xs = [np.r_[offer, price] for offer in grid([0, 1], 2) for price in grid(range(4), 2)]
+    wish = random.integers(0, 3, 2) @ x[:2] - (x[2:] - random.integers(-1, 2, 2)) @ y
+    room = cp.sum(y) <= 1 if random.integers(2) else cp.sum(y) == 1
+    return Draft(x, xs, y, grid([0, 1], 2), wish, (x[2:] - random.integers(0, 5, 2)) @ y, [], [room, y <= x[:2]])
+
+
 def capacities(random):
     """A continuous leader moves a linear follower's limits. Its vertices are whole only at a whole x."""
     x, y = cp.Variable(2, name="x", bounds=[0, 2]), cp.Variable(2, name="y", bounds=[0, 2])
@@ -114,7 +126,7 @@ def a_tax(random):
     return Draft(x, grid(range(4), 2), y, grid([0, 1], 3), -paid, cost, [], [cp.sum(y) <= 2])
 
 
-OF_ONE_PROOF = {"surges": surges, "two markets": two_markets, "a tax": a_tax}
+OF_ONE_PROOF = {"surges": surges, "two markets": two_markets, "a tax": a_tax, "product line": product_line}
 CLASSES = {
     "packing": packing,
     "fractional packing": lambda random: packing(random, whole=False),

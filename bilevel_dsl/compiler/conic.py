@@ -10,7 +10,7 @@ from bilevel_dsl.ir.expression import Expression, Symbol, interleave, lift
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges
 from bilevel_dsl.ir.operations import needs_nonnegative
 from bilevel_dsl.ir.program import Program, Variables
-from bilevel_dsl.ir.tape import Layer, Tape, keep_entries, row_any
+from bilevel_dsl.ir.tape import Layer, Tape, keep_entries, row_any, row_max
 
 _REPRESENTABLE = ("power", "reciprocal", "exp", "log", "entr", "logaddexp")
 
@@ -59,6 +59,11 @@ def conic_form(program: Program, boxes: Boxes) -> Program | None:
             return whole
         t, a = fresh(len(rows)), arguments[0][rows]
         p = -1.0 if layer.operation == "reciprocal" else layer.exponent
+        size = np.ones(len(rows))
+        if layer.operation == "power" and p > 2:  # A large argument's power would be beyond any solver.
+            slopes = layer.arguments[0][rows]
+            size = 2.0 ** np.floor(np.log2(np.maximum(row_max(slopes, np.abs(slopes.data) * (slopes.indices > 0)), 1)))
+            a = a * (1 / size)
         if layer.operation == "logaddexp":
             share = fresh(len(rows))
             cone("exp", a - t, 1.0, share)
@@ -76,7 +81,7 @@ def conic_form(program: Program, boxes: Boxes) -> Program | None:
                 cone("pow", a, 1.0, t, alpha=p)
             else:
                 cone("pow", t * sign, a * sign, 1.0, alpha=1 / (1 - p))
-        return whole.with_entries(rows, t)
+        return whole.with_entries(rows, t * size**p)
 
     rewritten = program.substitute({}, rewrite)
     return replace(rewritten, variables=(*program.variables, *variables), cones=(*rewritten.cones, *cones))

@@ -128,8 +128,8 @@ class ActiveSetNewton:
         return np.where(iterate.side == 0, hessian.diagonal(), np.inf)
 
     def jacobian(self, iterate: Iterate, point: Point, weights: sp.csr_array, x: Symbol) -> Array | None:
-        """Of `weights @ y` in x, for many rows at once. None if the KKT matrix cannot be factorised."""
-        p, size = self._program.parameter_vector(point), len(iterate.y)
+        """In x, of many rows of weights on y and the multipliers. None if the KKT matrix cannot be factorised."""
+        p = self._program.parameter_vector(point)
         hessian = self._source.curvature(iterate.y, p, 1.0, iterate.multipliers)
         kept = join([iterate.side == 0, iterate.active])
         solve = self._system.solver_for_many(hessian, self._source.jacobian(iterate.y, p)[1], kept)
@@ -139,8 +139,8 @@ class ActiveSetNewton:
         start = sum(symbol.size for symbol in symbols[: symbols.index(x)])
         shifts = source.matrix(source(iterate.y, p, iterate.multipliers)[0])[:, start : start + x.size]
         if x.size <= weights.shape[0]:
-            return -(weights @ solve(shifts.toarray())[:size])
-        return -(solve(np.pad(weights.T.toarray(), ((0, len(kept) - size), (0, 0)))).T @ shifts)
+            return -(weights @ solve(shifts.toarray()))
+        return -(solve(weights.T.toarray()).T @ shifts)
 
     def _residuals(self, iterate: Iterate, p: Array) -> _Residuals:
         slope, (rows, jacobian) = self._source.gradient_at(iterate.y, p), self._source.jacobian(iterate.y, p)

@@ -126,6 +126,13 @@ class Followers:
         for pattern in dict.fromkeys(cone_pattern(form, point, zero) for zero in _CONE_ZEROS):
             equations = self.equations(pattern, with_x)
             polished = polish(equations, point, self.workspace.structure.pair_count, self.deadline, movable)
-            if polished and (not pattern or all(s.conditions.error(polished) <= KKT_ERROR for s in self.solvers)):
+            if polished and (not pattern or all(_is_optimal(solver, polished) for solver in self.solvers)):
                 return polished
         return None
+
+
+def _is_optimal(solver: FollowerSolver, point: Point) -> bool:
+    """The equations of a pattern leave out the cones that it takes for slack, so those are checked too."""
+    level = solver.level
+    outside = level.outside_cones(level.parts(level.tape(point))[3]).max(initial=0.0)
+    return bool(outside <= KKT_ERROR and solver.conditions.error(point) <= KKT_ERROR)

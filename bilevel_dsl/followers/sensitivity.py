@@ -63,7 +63,7 @@ class ResponseMap:
         return np.sum(list(self._map(lambda part: part.pull_back(point, weights))), axis=0)
 
     def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
-        """The same for many rows of weights on the followers' variables at once. None where that cannot be done."""
+        """The same for many rows of weights at once. None where that cannot be done."""
         alone = [part for part in self._parts if isinstance(part, _Alone)]
         blocks = [block for part in alone if (block := part.jacobian(point, weights)) is not None]
         return np.sum(blocks, axis=0) if len(blocks) == len(self._parts) else None
@@ -115,7 +115,11 @@ class _Alone:
         return self._newton.pull_back(self._last, point, weights).get(self._x, np.zeros(self._x.size))
 
     def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
-        own = weights[self._solver.level.symbol]
+        level = self._solver.level
+        of_rows = weights[level.u][:, : level.inequalities.size]
+        if of_rows.nnz < weights[level.u].nnz:  # A bound's multiplier is no unknown of the system.
+            return None
+        own = sp.hstack([weights[level.symbol], of_rows, weights[level.v]], format="csr")
         jacobian, rows = np.zeros((own.shape[0], self._x.size)), np.flatnonzero(np.diff(own.indptr))
         if self._last is None or not len(rows) or self._x not in self._solver.program.parameters:
             return jacobian

@@ -15,7 +15,7 @@ from bilevel_dsl.followers.newton import Newton, on_working_sets
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.expression import Point, lift
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.workspace import Workspace
 
@@ -81,6 +81,7 @@ class FollowerSolver:
         signed = any(layer.operation == "reciprocal" or layer.exponent % 2 == 1 for layer in self.level.tape.layers)
         if signed and self._boxes is not workspace.analysis.boxes:
             vars(self).pop("_exact", None)
+            vars(self).pop("_rows_alone", None)
         self._boxes, self._known, self._tried, self.doubt = workspace.analysis.boxes, {}, set(), None
 
     @cached_property
@@ -89,6 +90,11 @@ class FollowerSolver:
             return Solver(self.program, "highs")
         conic = conic_form(self.program, self._boxes) if self._proof.disciplined else None
         return Solver(conic, "clarabel") if conic else None
+
+    @cached_property
+    def _rows_alone(self) -> Solver | None:
+        conic = conic_form(replace(self.program, objective=lift(0.0)), self._boxes)
+        return Solver(conic, "clarabel" if conic.features else "highs") if conic else None
 
     @cached_property
     def _exact_defect(self) -> str | None:
@@ -143,10 +149,18 @@ class FollowerSolver:
                 if answer.outcome != Outcome.INFEASIBLE and not may_be_tight:
                     break
             response = self._response(point, answer, proved=True)
+            if response.outcome == Outcome.INFEASIBLE and self._has_room(point, deadline):
+                response = Response(Outcome.FAILED)
             if response.outcome != Outcome.FAILED:
                 return self._doubted(point, response)
             self._cones_fail = self._is_smooth and self.program.size > _RETRIED_SIZE
         return Response(Outcome.FAILED) if self._is_semidefinite else self._multistart(point, deadline, _FIRST_STARTS)
+
+    def _has_room(self, point: Point, deadline: Deadline) -> bool:
+        """Clarabel calls a program infeasible if its cones need huge values, as those of a steep cost may."""
+        if self.level.degrees[0] <= 2 or self._rows_alone is None:
+            return False
+        return self._rows_alone.solve(point, **deadline.settings).outcome != Outcome.INFEASIBLE
 
     def _by_newton(self, point: Point, deadline: Deadline) -> Response | None:
         with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ from bilevel_dsl.verification.claims import Status
 
 # One bilevel solve of the search gets this share of the time that is left, so that a hard one does not take all.
 _SHARE = 0.5
+_MAY_HOLD = "It is not known whether all constraints can be met, but"
 _UNDECIDED = "It is not known whether the model is infeasible: no point was found, and no proof. Raise time_limit."
 
 
@@ -69,14 +70,15 @@ def find_conflict(
 
     with clock.stopping():
         cannot_hold = Feasibility(scale(form).form.fixed, items, clock.searching)
-        if cannot_hold(items):
+        if is_plain := cannot_hold(items):
             return _conflict("These cannot hold together:", sources, *smallest(items, cannot_hold))
         verdict = defies_optimality(own)
         if verdict:
             found, is_minimal = smallest(own, defies_optimality)
-            title = "All constraints can be met, but with an optimal response of the followers these cannot:"
+            opening = _MAY_HOLD if is_plain is None else "All constraints can be met, but"
+            title = f"{opening} with an optimal response of the followers these cannot:"
             if not found:
-                title = "All constraints can be met, but the followers have no optimal response at any x."
+                title = f"{opening} the followers have no optimal response at any x."
             return _conflict(title, sources, found, is_minimal)
         if verdict is not None:
             return None

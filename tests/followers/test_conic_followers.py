@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from models import build, scalars
 
+from bilevel_dsl.compiler import conic
 from bilevel_dsl.compiler.rules import atoms
 from bilevel_dsl.compiler.trees import post_order
 
@@ -130,3 +131,14 @@ def test_verify_needs_no_values_for_helpers():
     assert problem.verify().feasible
     y.value = 2.1
     assert problem.verify().infeasibility == pytest.approx(0.005)
+
+
+@pytest.mark.parametrize("is_scaled", [True, False])
+def test_a_steep_cost_of_large_flows_has_a_response(monkeypatch, is_scaled):
+    """Two like roads share 2,000 trips. Their fifth powers are near 1e15, which Clarabel takes for infeasible."""
+    if not is_scaled:
+        monkeypatch.setattr(conic, "row_max", lambda rows, _: np.ones(rows.shape[0]))
+    added, flow = cp.Variable(bounds=[0, 1000]), cp.Variable(2, nonneg=True)
+    cost = cp.sum(cp.power(flow, 5)) * cp.power(500 + added, -4) - cp.sum(cp.entr(flow))
+    result = build(added, flow, (added - flow[0] / 2) ** 2, cost, [cp.sum(flow) == 2000]).solve(method="descent")
+    assert result.status == "feasible" and added.value == pytest.approx(500, rel=1e-4)

@@ -84,3 +84,23 @@ def test_a_game():
     followers = (bl.Follower([y], cp.Maximize(price * y)) for y in (a, b))
     problem = bl.Problem(bl.Leader([x], cp.Minimize(price * x[0])), *followers)
     np.testing.assert_allclose(gradient(problem, np.array([3.0])), [2.0], rtol=1e-6)
+
+
+def test_a_warm_response_stays_in_a_cone_that_was_slack():
+    x, y = cp.Variable(bounds=[0, 9]), cp.Variable(3)
+    problem = build(x, y, cp.sum(y), cp.sum_squares(y - TARGET), [cp.norm2(y) <= x])
+    workspace = problem._prepared()[0]
+    reduced, scaled = ReducedProblem(Followers(workspace, Deadline())), workspace.scaled
+    values = [reduced.evaluate(at / scaled.scales[0].variables, Deadline()).values[0] for at in (8.0, 1.0)]
+    assert scaled.value(values[1]) == pytest.approx(TARGET.sum() / np.linalg.norm(TARGET))
+
+
+def test_many_residuals_of_prices_at_once():
+    """Six markets each buy their need from one plant with the marginal cost a y + b, which is then the price."""
+    needs, a, b, y = np.arange(1.0, 7.0), cp.Variable(6, bounds=[1, 3]), cp.Variable(bounds=[0, 3]), cp.Variable(6)
+    market = bl.Follower([y], cp.Minimize(a @ cp.square(y) / 2 + b * cp.sum(y)), [balance := needs - y == 0])
+    problem = bl.Problem(bl.Leader([a, b], cp.Minimize(cp.sum_squares(market.dual(balance) - 1))), market)
+    workspace = problem._prepared(False)[0]
+    reduced, scales = ReducedProblem(Followers(workspace, Deadline())), workspace.scaled.scales[0]
+    jacobian = reduced.gradients(reduced.evaluate(2 / scales.variables, Deadline()).point, of_residuals=True)
+    assert jacobian * np.sqrt(scales.objective) / scales.variables == pytest.approx(np.c_[np.diag(needs), np.ones(6)])

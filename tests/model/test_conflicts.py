@@ -11,7 +11,7 @@ from models import bard, build, scalars
 from scipy.optimize import linprog
 
 import bilevel_dsl as bl
-from bilevel_dsl.solving.conflicts import Item, smallest
+from bilevel_dsl.solving.conflicts import Feasibility, Item, smallest
 
 
 @settings(max_examples=20)
@@ -71,3 +71,10 @@ def test_a_feasible_model_has_none_and_no_time_is_no_answer():
 def test_what_is_not_decided_stays_in():
     items = [Item(0, "u", place) for place in range(4)]
     assert smallest(items, lambda kept: None) == (items, False)
+
+
+def test_an_undecided_test_of_the_constraints_is_no_claim(monkeypatch):
+    monkeypatch.setattr(Feasibility, "__call__", lambda *_: None)
+    x, y = scalars((0, 1), (0, 1))
+    text = str(bl.Problem(bl.Leader([x], cp.Minimize(x)), bl.Follower([y], cp.Minimize(y), [y >= x + 2])).conflict())
+    assert text.startswith("It is not known whether all constraints can be met")

@@ -39,7 +39,7 @@ def test_an_optimist(kind, intruders, seed, method):
         *((STAIRCASES, kind) for kind in ("two markets", "a tax")),
         *((DUALITY, kind) for kind in ("surges", "delays")),
         *((BOXES, kind) for kind in ("tolls", "menu", "capacities", "two markets", "a tax")),
-        (VERTICES, "assortment"),
+        *((VERTICES, kind) for kind in ("assortment", "product line")),
     ],
     ids=lambda own: getattr(own, "name", own),
 )

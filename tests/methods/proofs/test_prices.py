@@ -8,10 +8,11 @@ import pytest
 from enumeration import by_vertices
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import assert_proved, build, network
+from models import assert_proved, build, network, only
 
 import bilevel_dsl as bl
 from bilevel_dsl.methods.points.search.prices import price_obstacle
+from bilevel_dsl.methods.proofs.vertices.method import VERTICES
 from bilevel_dsl.structure.routes import Network, list_routes
 
 seeds, caps = st.integers(0, 9999), st.sampled_from([2.0, np.inf])
@@ -126,3 +127,24 @@ def test_a_captive_buyer_gives_no_optimum(method):
     result = problem.solve(method=method, time_limit=5)
     assert result.status in ("feasible", "unbounded")
     assert problem.verify().feasible
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_products_that_are_offered_and_priced(monkeypatch, seed):
+    """Values are whole, so some whole prices are best."""
+    random = np.random.default_rng(seed)
+    values, fixed = random.integers(1, 7, (8, 3)), random.integers(1, 8, 3)
+    offered, prices = cp.Variable(3, boolean=True), cp.Variable(3, bounds=[0, 6])
+    bought = cp.Variable((8, 3), nonneg=True)
+    paid, rows = cp.sum(bought @ prices), [cp.sum(bought, axis=1) <= 1, bought <= offered[None, :]]
+    buyers = bl.Follower([bought], cp.Maximize(cp.sum(cp.multiply(values, bought)) - paid), rows)
+
+    def profit(prices):
+        """A price of 7 stands for a product that is not offered."""
+        gains = values - prices
+        revenue = np.where(gains == np.maximum(gains.max(axis=1, keepdims=True), 0), prices, 0).max(axis=1).sum()
+        return revenue - fixed @ (prices < 7)
+
+    only(monkeypatch, proofs=[VERTICES])
+    result = bl.Problem(bl.Leader([offered, prices], cp.Maximize(paid - fixed @ offered)), buyers).solve()
+    assert_proved(result, max(map(profit, np.array(list(itertools.product(range(8), repeat=3))))))

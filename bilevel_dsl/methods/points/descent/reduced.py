@@ -86,10 +86,9 @@ class ReducedProblem:
         gradients = partials[:, own].toarray()
         zeros = {symbol: np.zeros(symbol.size) for symbol in self._form.multipliers}
         rows = np.unique(partials[:, leader.symbol.size :].tocoo().row)
-        if len(rows) > _FEW_ROWS and not self._form.uses_multipliers:
-            on_responses = {
-                level.symbol: partials[:, program.positions(level.symbol)] for level in self._form.followers
-            }
+        if len(rows) > _FEW_ROWS:
+            symbols = [*(level.symbol for level in self._form.followers), *self._form.multipliers]
+            on_responses = {symbol: partials[:, program.positions(symbol)] for symbol in symbols}
             if (jacobian := self._responses.jacobian(point, on_responses)) is not None:
                 gradients, rows = gradients + jacobian[:, : leader.visible], rows[:0]
         for row in rows:

@@ -9,10 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
+import scipy.sparse as sp
 
+from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Point, join, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.tape import Tape
@@ -31,7 +34,7 @@ _OPEN = 10.0
 # The search ends after so many sweeps without a gain of this share. Where descent works too, it ends after one.
 _FRUITLESS_SWEEPS, _GAIN = 4, 1e-5
 # A sweep moves no more single variables of a part than this, and steps no more integers.
-_MOST_SINGLES, _MOST_INTEGERS = 30, 3
+_MOST_SINGLES, _MOST_INTEGERS = 30, 10
 
 
 @dataclass(frozen=True)
@@ -96,14 +99,24 @@ class Lines:
         return moves + [("pair", own) for own in singles[: 1 + len(singles) // 2]]
 
     def _beside_integers(self) -> Iterator[_Line]:
-        """An integer's step may pay only once the continuous variables have followed it."""
+        """An integer's step may pay only once the continuous variable that has most to do with it has followed."""
         (lower, upper), of_x = self._box, self._parts.of_x
         integers = self._random.permutation(np.flatnonzero(self._context.form.leader.variables.integer))
         for entry, step in product(integers[:_MOST_INTEGERS], (-1, 1)):
             partners = np.flatnonzero(self._is_free & (of_x == of_x[entry]))
             x = self._x + step * (np.arange(len(self._x)) == entry)
             if len(partners) and lower[entry] <= x[entry] <= upper[entry]:
-                yield self._line("single", self._random.choice(partners, 1), x)
+                shared = (self._touched[:, [entry]].T @ self._touched).toarray()[0, partners]
+                yield self._line("single", self._random.choice(partners[shared == shared.max()], 1), x)
+
+    @cached_property
+    def _touched(self) -> sp.csc_array:
+        """Marks the followers' variables whose cost, or one of whose rows, each of the leader's variables enters."""
+        marks, x = [], self._symbol
+        for level in self._context.form.fixed.followers:
+            costs, rows = Tape(gradient(level.objective, level.symbol)), Tape(stack([level.g, level.equalities]))
+            marks.append(abs(costs.slopes([x])) + abs(rows.slopes([level.symbol]).T) @ abs(rows.slopes([x])))
+        return sp.csc_array(sp.vstack(marks) > 0, dtype=float)
 
     def _line(self, kind: str, places: Array, x: Array) -> _Line:
         lower, upper = self._box

@@ -21,7 +21,7 @@ from bilevel_dsl.methods.proofs.neighbourhoods import search_milp
 from bilevel_dsl.methods.proofs.tree import LINEAR, is_bounded_below, search_tree, why_infeasible
 from bilevel_dsl.methods.proofs.vertices.paths import Path, bounded_path, highest_prices
 from bilevel_dsl.methods.proofs.vertices.products import Products
-from bilevel_dsl.methods.proofs.vertices.simplex import closest_assignment, lifted_choice, within_reach
+from bilevel_dsl.methods.proofs.vertices.simplex import closest_assignment, gated_choice, lifted_choice, within_reach
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.reformulations.parts import assemble, feasibility, without_idle_rows
 from bilevel_dsl.reformulations.products import LARGEST_M, linearised
@@ -47,8 +47,6 @@ def _obstacle(structure: Structure) -> str | None:
         return None
     if bilinear_terms(form) is None:
         return "the leader's objective is not bilinear in its own and the followers' variables"
-    if not all(kind.gates.is_constant for kind in choices):
-        return "the leader both prices the followers' options and closes them"
     return structure.coupling
 
 
@@ -82,7 +80,11 @@ def _program(context: Context, deadline: Deadline) -> Program | None:
     blocks += [block for path in paths for block in path.blocks(box)]
     for level, kind in followers:
         if isinstance(kind, Choice):
-            blocks += [level.variables, *level.constraints, *lifted_choice(level, kind, leader, box, products)]
+            blocks += [level.variables, *level.constraints]
+            if kind.gates.is_constant:
+                blocks += lifted_choice(level, kind, leader, box, products)
+            else:
+                blocks += gated_choice(level, kind, leader.symbol, box, products)
     return assemble("the vertices", products.objective, blocks, {})
 
 

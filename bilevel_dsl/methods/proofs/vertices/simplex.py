@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, lift, stack
 from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Constraints, Variables
 from bilevel_dsl.ir.tape import Tape
@@ -85,49 +85,83 @@ def closest_assignment(level: Level, choice: Choice, is_reached: Array) -> tuple
     return response.with_entries(integers, whole.expression), blocks
 
 
-def lifted_choice(level: Level, choice: Choice, leader: Level, box: Box, products: Products) -> list[Block]:
-    """Each group multiplies the leader's variables that its costs, or the leader's objective, have beside its own."""
-    x, y, count = leader.symbol, level.symbol, level.symbol.size
-    slopes = sp.csr_array(Tape(choice.cost).slopes([x]).multiply(choice.size[:, None]))
-    abstaining = np.flatnonzero(choice.abstain)
-    group = join([choice.group, abstaining])  # Abstaining is one more option, which costs nothing.
-    costs = sp.vstack([slopes, sp.csr_array((len(abstaining), x.size))], format="csr")
-    constants = np.pad(choice.cost.constant * choice.size, (0, len(abstaining)))
-    members = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
-    seen = sp.csr_array(members[:count].T @ (abs(slopes) + products.wanted(y)) > 0)
-    pattern = sp.csr_array(members @ seen)
-    pattern.sort_indices()
-    option, factor = pattern.tocoo().coords
-    z, P = Symbol.vector("choice", len(group)), Symbol.vector("lifted", len(option))
-    place = sp.csr_array((1 + np.arange(len(option)), (option, factor)), shape=pattern.shape)
+class _Lifting:
+    """A binary z for each option, and P for z times the entries of x that `sees` marks in the option's row.
 
-    def times_choice(options: Array, matrix: sp.csr_array, constant: Array) -> Expression:
+    Abstaining is one more option, which costs nothing and is always open.
+    """
+
+    def __init__(self, level: Level, choice: Choice, x: Symbol, products: Products, by_group: bool) -> None:
+        """An option sees what multiplies it in either objective, or with `by_group` any option of its group."""
+        y, count, abstaining = level.symbol, level.symbol.size, np.flatnonzero(choice.abstain)
+        slopes = sp.csr_array(Tape(choice.cost).slopes([x]).multiply(choice.size[:, None]))
+        self.group, none = join([choice.group, abstaining]), sp.csr_array((len(abstaining), x.size))
+        self.costs = sp.vstack([slopes, none], format="csr")
+        self.constants = np.pad(choice.cost.constant * choice.size, (0, len(abstaining)))
+        self.gates = stack([choice.gates, lift(np.ones(len(abstaining)))])
+        self.members = sp.csr_array((np.ones(len(self.group)), (np.arange(len(self.group)), self.group)))
+        sees = sp.vstack([abs(slopes) + products.wanted(y), none], format="csr")
+        self.sees = sp.csr_array((self.members @ (self.members.T @ sees) if by_group else sees) > 0).sorted_indices()
+        self.option, self.factor = option, factor = self.sees.tocoo().coords
+        self._z, self._P = Symbol.vector("choice", len(self.group)), Symbol.vector("lifted", len(option))
+        self.z, self.P = self._z.expression, self._P.expression
+        self._place = sp.csr_array((1 + np.arange(len(option)), (option, factor)), shape=self.sees.shape)
+        real = option < count
+        products.define(y, option[real], factor[real], self.P[real] * choice.size[option[real]])
+        self._picks = stack([self.z.transform(self.members.T) - 1.0, y.expression - self.z[:count] * choice.size])
+
+    def times_choice(self, options: Array, matrix: sp.csr_array, constant: Array) -> Expression:
         """Each row of `matrix @ x + constant`, times its option's z."""
         entries = matrix.tocoo()
-        columns = place[options[entries.row], entries.col] - 1 if entries.nnz else entries.col
-        lifted = sp.csr_array((entries.data, (entries.row, columns)), shape=(len(options), P.size))
-        return P.expression.transform(lifted) + z.expression[options] * constant
+        columns = self._place[options[entries.row], entries.col] - 1 if entries.nnz else entries.col
+        lifted = sp.csr_array((entries.data, (entries.row, columns)), shape=(len(options), self.P.size))
+        return self.P.transform(lifted) + self.z[options] * constant
 
-    chosen, other = pairs_in_groups(group)
-    rows = [times_choice(chosen, costs[chosen] - costs[other], constants[chosen] - constants[other])[chosen != other]]
-    rows += [z.expression[option] * box[0][factor] - P.expression, P.expression - z.expression[option] * box[1][factor]]
+    def blocks(self, box: Box) -> list[Block]:
+        low, high = (side[self.factor] for side in box)
+        z = self.z[self.option]
+        return [
+            Variables.of(self._z, 0.0, 1.0, True),
+            Variables.of(self._P, np.minimum(low, 0.0), np.maximum(high, 0.0)),
+            Constraints("picks", self._picks, True),
+            Constraints("lifted bounds", stack([z * low - self.P, self.P - z * high])),
+        ]
+
+
+def gated_choice(level: Level, choice: Choice, x: Symbol, box: Box, products: Products) -> list[Block]:
+    """For options that the leader both prices and closes: what the group pays is at most the cost of any open one.
+
+    Closed options loosen the convex hull so much that its size no longer pays.
+    """
+    own = _Lifting(level, choice, x, products, by_group=False)
+    least, most = (side + own.constants for side in row_ranges(own.costs, box))
+    # A group never pays more than its dearest option can cost, or than one that is always open.
+    caps, is_gated = np.full(len(choice.abstain), -np.inf), own.gates.varies()
+    np.maximum.at(caps, own.group, most)
+    np.minimum.at(caps, own.group[~is_gated], most[~is_gated])
+    caps, paid = caps[own.group], own.times_choice(np.arange(len(own.group)), own.costs, own.constants)
+    excess = paid.transform(own.members.T)[own.group] - x.expression.transform(own.costs) - own.constants
+    rows = [excess - (1.0 - own.gates) * np.maximum(caps - least, 0.0), paid - own.z * caps]
+    rest, is_off = x.expression[own.factor] - own.P, 1.0 - own.z[own.option]
+    rows += [is_off * box[0][own.factor] - rest, rest - is_off * box[1][own.factor]]
+    return [*own.blocks(box), Constraints("lifted rows", stack(rows))]
+
+
+def lifted_choice(level: Level, choice: Choice, leader: Level, box: Box, products: Products) -> list[Block]:
+    """For options that are always open: the convex hull of each group's choices."""
+    x, lifting = leader.symbol, _Lifting(level, choice, leader.symbol, products, by_group=True)
+    costs, constants, (chosen, other) = lifting.costs, lifting.constants, pairs_in_groups(lifting.group)
+    chosen, other = chosen[chosen != other], other[chosen != other]
+    rows = [lifting.times_choice(chosen, costs[chosen] - costs[other], constants[chosen] - constants[other])]
     own = _own_rows(leader)
     matrix = Tape(own).slopes([x])
-    shared = sp.coo_array(pattern.astype(float) @ (matrix != 0).T.astype(float))
+    shared = sp.coo_array(lifting.sees.astype(float) @ (matrix != 0).T.astype(float))
     is_covered = shared.data == np.diff(matrix.indptr)[shared.col]
     options, which = shared.row[is_covered], shared.col[is_covered]
-    rows.append(times_choice(options, matrix[which], own.constant[which]))
-    keys, sums = np.unique(group[option] * x.size + factor, return_inverse=True)
-    equalities = [z.expression.transform(members.T) - 1.0, y.expression - z.expression[:count] * choice.size]
-    equalities.append(P.expression.scatter(sums, len(keys)) - x.expression[keys % x.size])
-    real = option < count
-    products.define(y, option[real], factor[real], P.expression[real] * choice.size[option[real]])
-    return [
-        Variables.of(z, 0.0, 1.0, True),
-        Variables.of(P, np.minimum(box[0][factor], 0.0), np.maximum(box[1][factor], 0.0)),
-        Constraints("lifted rows", stack(rows)),
-        Constraints("lifted sums", stack(equalities), True),
-    ]
+    rows.append(lifting.times_choice(options, matrix[which], own.constant[which]))
+    keys, sums = np.unique(lifting.group[lifting.option] * x.size + lifting.factor, return_inverse=True)
+    totals = lifting.P.scatter(sums, len(keys)) - x.expression[keys % x.size]
+    return [*lifting.blocks(box), Constraints("lifted rows", stack(rows)), Constraints("lifted sums", totals, True)]
 
 
 def _own_rows(leader: Level) -> Expression:
