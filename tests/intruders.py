@@ -88,10 +88,8 @@ def assortment(random):
 
 def product_line(random):
     """The leader offers two products, and prices them. All of its variables are whole."""
-    x, y = (
-        cp.Variable(4, name="x", integer=True, bounds=[0, np.array([1, 1, 3, 3])]),
-        cp.Variable(2, name="y", nonneg=True),
-    )
+    x = cp.Variable(4, name="x", integer=True, bounds=[0, np.array([1, 1, 3, 3])])
+    y = cp.Variable(2, name="y", nonneg=True)
     xs = [np.r_[offer, price] for offer in grid([0, 1], 2) for price in grid(range(4), 2)]
     wish = random.integers(0, 3, 2) @ x[:2] - (x[2:] - random.integers(-1, 2, 2)) @ y
     room = cp.sum(y) <= 1 if random.integers(2) else cp.sum(y) == 1

@@ -100,8 +100,9 @@ class Structure:
             if not proof.convex:
                 return f"{level.title} is not proved convex"
             seen = leader.tape.entries(level.symbol, leader.used)
-            if not level.curved.any() or 2 * level.curved[seen].sum() < seen.sum():
-                flat = level.symbol.label(int(np.argmax(seen & ~level.curved)))
+            curved = _curved_through_helpers(level)
+            if not curved.any() or 2 * curved[seen].sum() < seen.sum():
+                flat = level.symbol.label(int(np.argmax(seen & ~curved)))
                 return f"{level.title} is linear in {flat}, so its response may jump"
         return None
 
@@ -303,6 +304,13 @@ class Structure:
             if _has_nonlinear_gradient(level):
                 return level.term_above(2) or f"{level.title}'s gradient is not linear"
         return None
+
+
+def _curved_through_helpers(level: Level) -> Array:
+    """In a power of abs(y), only the helper is curved, and y is pinned down through it."""
+    helpers = [helper for helper in level.helpers if helper.is_elementwise]
+    tape = Tape(stack(helper.tight[level.curved[helper.entries]] for helper in helpers))
+    return level.curved | tape.entries(level.symbol, tape.feeding(tape.outputs.indices))
 
 
 def _has_nonlinear_gradient(level: Level) -> bool:

@@ -60,3 +60,9 @@ def test_pessimism_and_three_levels():
 def test_the_command(tmp_path, capsys):
     assert main(["check", str(saved(tmp_path)), "--explain"]) == 0
     assert "Integer follower" in capsys.readouterr().out
+
+
+def test_a_power_of_an_absolute_value_is_smooth():
+    width, flow = cp.Variable(8, bounds=[1, 2]), cp.Variable(8)
+    pipes = bl.Follower([flow], cp.Minimize(cp.inv_pos(width) @ cp.power(cp.abs(flow), 2.85)), [cp.sum(flow) == 5])
+    assert "class Smooth" in str(bl.Problem(bl.Leader([width], cp.Minimize(cp.sum(width) + flow[0])), pipes).explain())
