@@ -26,6 +26,9 @@ _POLLED_NONZEROS = 20_000
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 # Up to this many variables, or integers, branching finds points sooner than heuristics can be set up.
 _SMALL_MIP, _FEW_INTEGERS = 500, 30
+_SUB_MIPS = "mip_heuristic_run_rins", "mip_heuristic_run_rens", "mip_heuristic_run_root_reduced_cost"
+# Where the caller looks for points, the tree is for the bound. It then does without sub-MIPs and most strong branching.
+_FOR_THE_BOUND = {**dict.fromkeys(_SUB_MIPS, False), "mip_pscost_minreliable": 1}
 # Without a basis, an LP with more nonzeros than this is solved sooner by interior points and a crossover.
 _INTERIOR_NONZEROS = 30_000
 # Up to this many coefficients are changed one by one.
@@ -47,9 +50,7 @@ class HighsBackend:
         self._options: dict[str, Any] = {}
         self._set("small_matrix_value", 1e-12)
         if self._integer and (program.size <= _SMALL_MIP or program.integer.sum() <= _FEW_INTEGERS):
-            for name in ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
-                self._set(name, False)
-            for name in ("mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry", "mip_allow_restart"):
+            for name in (*_SUB_MIPS, "mip_heuristic_run_feasibility_jump", "mip_detect_symmetry", "mip_allow_restart"):
                 self._set(name, False)
         self._data: Any = None
         self._bounds = program.bounds  # As HiGHS has them.
@@ -136,6 +137,8 @@ class HighsBackend:
             self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
             # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
             self._set("objective_bound", request.cutoff - constant)
+            for name, value in _FOR_THE_BOUND.items() if request.latest_start else ():
+                self._set(name, value)
         if not self._integer:
             self._set("solver", "ipx" if is_cold else "simplex")
             # Without presolve, HiGHS keeps the basis, the ray and exact statuses.
