@@ -137,7 +137,7 @@ class HighsBackend:
             self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
             # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
             self._set("objective_bound", request.cutoff - constant)
-            for name, value in _FOR_THE_BOUND.items() if request.latest_start else ():
+            for name, value in () if request.own_heuristics else _FOR_THE_BOUND.items():
                 self._set(name, value)
         if not self._integer:
             self._set("solver", "ipx" if is_cold else "simplex")

@@ -67,6 +67,8 @@ class Request:
     """Marks the variables to branch on before the others."""
     own_cuts: bool = True
     """Whether the solver's own cuts are likely to pay beside `lazy`."""
+    own_heuristics: bool = True
+    """Whether the solver's own search for points is likely to pay beside `latest_start`."""
 
     @classmethod
     def of(cls, program: Program) -> "Request":

@@ -73,7 +73,7 @@ def _run(context: Context) -> Proposals[str | None]:
             continue
         before = best.value
         if program.features <= {"integer"} and len(places := program.positions(x)):
-            answer = yield from search_milp(context, program, places, best_x)
+            answer = yield from search_milp(context, program, places, best_x, leads=True)
         else:
             answer = yield from search_tree(context, program, needs=(), candidate=partial(_candidate, context))
         if answer.outcome == Outcome.INFEASIBLE and before == best.value == math.inf:

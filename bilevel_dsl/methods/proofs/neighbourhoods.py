@@ -31,12 +31,17 @@ _BETTER = 1e-5
 
 
 def search_milp(
-    context: Context, program: Program, decisions: Array, best_x: Callable[[], Array | None]
+    context: Context, program: Program, decisions: Array, best_x: Callable[[], Array | None], leads: bool = False
 ) -> Proposals[Solution]:
-    """`decisions` are the places of the leader's variables, and `best_x` gives their values at the incumbent."""
+    """`decisions` are the places of the leader's variables, and `best_x` gives their values at the incumbent.
+
+    A tree that `leads` is likely to find the best point before the searches do.
+    """
     neighbourhoods = _Neighbourhoods(context, program, decisions, best_x)
     with (
-        closing(search_tree(context, program, needs=(), latest_start=neighbourhoods.new_centre)) as tree,
+        closing(
+            search_tree(context, program, needs=(), latest_start=neighbourhoods.new_centre, own_heuristics=leads)
+        ) as tree,
         closing(neighbourhoods.search()) as around,
     ):
         turns = 0
