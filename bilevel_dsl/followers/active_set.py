@@ -33,6 +33,8 @@ _REFINEMENTS = 5
 _STEPS, _SETBACKS, _HALVINGS = 40, 6, 8
 # A step is a setback if it leaves no fewer rows to change than before, or none and this share of the residual.
 _CONTRACTION = 0.9
+# In haste, each step must halve the number of rows to change, down to this.
+_FEW_CHANGES = 50
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,10 @@ class _Residuals:
 
 
 class ActiveSetNewton:
-    """`program` is the level on its own."""
+    """`program` is the level on its own. Where a better start is cheap, the method `is_hasty` to give up."""
 
-    def __init__(self, level: Level, program: Program) -> None:
+    def __init__(self, level: Level, program: Program, is_hasty: bool = False) -> None:
+        self._is_hasty = is_hasty
         self._level, self._program, self._source = level, program, program.derivatives
         self._is_equality = program.row_bounds[0] == 0
         self._is_quadratic = "nonlinear" not in program.features
@@ -101,6 +104,8 @@ class ActiveSetNewton:
                 iterate, changes = self._revised(iterate, at)
                 if not changes and at.error(iterate) <= _ACCURACY * at.size < np.inf:
                     return iterate
+                if self._is_hasty and changes > max(fewest / 2, _FEW_CHANGES):
+                    return None
                 setbacks += changes >= fewest or (not changes and at.error(iterate) > _CONTRACTION * error)
                 fewest = min(fewest, changes or np.inf)
                 at = self._residuals(iterate, p) if changes else at

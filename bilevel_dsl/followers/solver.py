@@ -12,6 +12,7 @@ from bilevel_dsl.compiler.conic import conic_form
 from bilevel_dsl.followers.active_set import ActiveSetNewton
 from bilevel_dsl.followers.conditions import Conditions, multipliers
 from bilevel_dsl.followers.newton import Newton, on_working_sets
+from bilevel_dsl.followers.splitting import Splitting
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
@@ -34,6 +35,8 @@ _GLOBAL_GAP, _GLOBAL_ERROR = 1e-6, 1e-5
 _MOST_ALLOWANCE = 1e-4
 # Local solves of a follower that has no exact solver: at first, and after a global solve has failed.
 _FIRST_STARTS, _LAST_STARTS = 3, 12
+# With fewer variables in its quadratic cost, a follower is sooner solved by interior points than by splitting.
+_SPLIT_SIZE = 1000
 # So many of the latest answers are kept.
 _REMEMBERED = 8
 
@@ -71,6 +74,7 @@ class FollowerSolver:
         self._is_smooth = self._proof.convex and "nonlinear" in self.program.features and not self.level.cones
         self._is_semidefinite, self._cones_fail = "semidefinite" in self.program.features, False
         self._may_work_on_sets = self._proof.convex and not (self.is_linear or workspace.form.uses_multipliers)
+        self._splitting_failures = self._splitting_rests = 0
         self._known: dict[bytes, Response] = {}
         self._tried: set[bytes] = set()
         self.is_hard = False  # Whether the last global solve ran out of time.
@@ -109,7 +113,13 @@ class FollowerSolver:
 
     @cached_property
     def newton(self) -> Newton:
-        return self.on_working_sets or ActiveSetNewton(self.level, self.program)
+        return self.on_working_sets or ActiveSetNewton(self.level, self.program, self._splitting is not None)
+
+    @cached_property
+    def _splitting(self) -> Splitting | None:
+        is_quadratic = self._may_work_on_sets and self.program.features == {"quadratic"}
+        is_large = self.level.curved.sum() >= _SPLIT_SIZE and self.level.inequalities.size > 0
+        return Splitting(self.level, self.program) if is_quadratic and is_large and not self.on_working_sets else None
 
     @cached_property
     def _local(self) -> Solver:
@@ -137,6 +147,8 @@ class FollowerSolver:
     def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
         if (self._is_smooth or self.on_working_sets) and (response := self._by_newton(point, deadline)):
             return response
+        if self._splitting and (response := self._by_splitting(self._splitting, point, deadline)):
+            return response
         if deadline.passed:
             return Response(Outcome.STOPPED)
         if not self._cones_fail and self._exact:
@@ -161,6 +173,21 @@ class FollowerSolver:
         if self.level.degrees[0] <= 2 or self._rows_alone is None:
             return False
         return self._rows_alone.solve(point, **deadline.settings).outcome != Outcome.INFEASIBLE
+
+    def _by_splitting(self, splitting: Splitting, point: Point, deadline: Deadline) -> Response | None:
+        """After each failure in a row, it rests for twice as many solves."""
+        if point[self.level.u].any() and self.conditions.error(point) <= KKT_ERROR:
+            return self._by_newton(point, deadline)
+        if self._splitting_rests:
+            self._splitting_rests -= 1
+            return None
+        for rough in splitting.rough_responses(point, deadline):
+            if response := self._by_newton(point | rough, deadline):
+                self._splitting_failures = 0
+                return response
+        self._splitting_rests = 2**self._splitting_failures - 1
+        self._splitting_failures += 1
+        return None
 
     def _by_newton(self, point: Point, deadline: Deadline) -> Response | None:
         with np.errstate(all="ignore"):
