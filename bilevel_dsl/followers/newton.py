@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.followers.interior.method import InteriorNewton
 from bilevel_dsl.followers.working_sets.kinks import KinkedNewton, Kinks
 from bilevel_dsl.followers.working_sets.vertices import VertexNewton
 from bilevel_dsl.ir.deadline import Deadline
@@ -15,6 +16,9 @@ from bilevel_dsl.ir.program import Program
 _DENSE_WORK = 5e5
 # Vertices pay from so many variables on, if those are this many times more than the forms.
 _MANY_VARIABLES, _FEW_FORMS = 5000, 8
+# Our own interior points pay from so many products on, counting the rows too. Their dense factor may cost the second
+# times as many, and have no more columns than the third.
+_INTERIOR_WORK, _FACTOR_SHARE, _LARGEST_CORE = 3e6, 30, 4000
 
 
 class Newton(Protocol):
@@ -27,10 +31,18 @@ class Newton(Protocol):
     def curvatures(self, state: Any, point: Point, /) -> Array: ...
 
 
-def on_working_sets(level: Level, program: Program) -> Newton | None:
+def for_large_follower(level: Level, program: Program) -> Newton | None:
     """`program` is the level on its own."""
     lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
-    if sum(own @ own for own in lengths) > _DENSE_WORK and (kinks := Kinks.of(level)):
+    work = sum(own @ own for own in lengths)
+    if work > _DENSE_WORK and (kinks := Kinks.of(level)):
         return KinkedNewton(level, program, kinks)
     has_few_forms = program.size > max(_MANY_VARIABLES, _FEW_FORMS * sum(np.count_nonzero(own) for own in lengths))
-    return VertexNewton(level, program) if has_few_forms and VertexNewton.suits(level) else None
+    if has_few_forms and VertexNewton.suits(level):
+        return VertexNewton(level, program)
+    work += np.square(np.diff(level.tape.outputs.indptr)[1:].astype(float)).sum()
+    if work <= _INTERIOR_WORK or not InteriorNewton.suits(level):
+        return None
+    interior = InteriorNewton(level, program)
+    core = len(interior.equations.core)
+    return interior if core <= _LARGEST_CORE and core**3 / 3 <= _FACTOR_SHARE * work else None

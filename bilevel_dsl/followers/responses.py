@@ -91,7 +91,7 @@ class Followers:
 
     def favourite(self, response: Point) -> Point | None:
         """The leader's choice among the responses that are as good as this one. The leader's constraints count."""
-        if any(solver.on_working_sets for solver in self.solvers) and self.workspace.structure.has_unique_responses:
+        if any(solver.large_newton for solver in self.solvers) and self.workspace.structure.has_unique_responses:
             return None
         tied = best_response(self.workspace, response, **self.deadline.settings)
         return tied and self.admissible(tied)
@@ -121,7 +121,7 @@ class Followers:
         # With a semidefinite cone, one step of Newton's method costs more than a whole solve.
         if form.has_integer_follower or self._is_semidefinite or (self.are_linear and not form.is_game):
             return None
-        if not form.is_game and any(solver.on_working_sets for solver in self.solvers):
+        if not form.is_game and any(solver.large_newton for solver in self.solvers):
             return None  # Its response is exact as it comes, and its whole KKT matrix is too large.
         for pattern in dict.fromkeys(cone_pattern(form, point, zero) for zero in _CONE_ZEROS):
             equations = self.equations(pattern, with_x)

@@ -45,7 +45,7 @@ class ResponseMap:
         form = followers.workspace.form
         self._workers, self._is_slow = workers, False
         self._parts: list[_Part] = [_Together(followers)]
-        if not (form.is_game or any(level.cones for level in form.followers)):
+        if not (form.is_game or any(own.level.cones and not own.large_newton for own in followers.solvers)):
             self._parts = [_Alone(solver, form.leader.symbol) for solver in followers.solvers]
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
@@ -77,7 +77,7 @@ class ResponseMap:
 
 
 class _Alone:
-    """One follower without cones. Newton's method is tried as far from the last x as it has lately succeeded."""
+    """One follower on its own. Newton's method is tried as far from the last x as it has lately succeeded."""
 
     def __init__(self, solver: FollowerSolver, x: Symbol) -> None:
         self._solver, self._x = solver, x
@@ -89,7 +89,7 @@ class _Alone:
         x = point[self._x]
         distance = float(np.linalg.norm(x - self._last_x) / (np.linalg.norm(np.abs(x) + np.abs(self._last_x)) or 1.0))
         exact = None
-        if self._solver.on_working_sets:
+        if self._solver.large_newton:
             exact = self._newton.solve(self._last or self._newton.start(point), point, deadline)
         elif self._last is not None and distance <= self._reach:
             exact = self._newton.solve(self._last, point, deadline)
@@ -103,7 +103,7 @@ class _Alone:
             start = self._newton.start(point | rough)
             exact = self._newton.solve(start, point, deadline)
             if exact is None:
-                self._last, self._last_x = None if self._solver.on_working_sets else start, x
+                self._last, self._last_x = None if self._solver.large_newton else start, x
                 return rough
         self._last, self._last_x = exact, x
         return self._newton.response(exact, point)

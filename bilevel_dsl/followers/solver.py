@@ -11,7 +11,8 @@ from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.conic import conic_form
 from bilevel_dsl.followers.active_set import ActiveSetNewton
 from bilevel_dsl.followers.conditions import Conditions, multipliers
-from bilevel_dsl.followers.newton import Newton, on_working_sets
+from bilevel_dsl.followers.interior.method import InteriorNewton
+from bilevel_dsl.followers.newton import Newton, for_large_follower
 from bilevel_dsl.followers.splitting import Splitting
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
@@ -23,6 +24,8 @@ from bilevel_dsl.workspace import Workspace
 KKT_ERROR = 1e-8
 """A convex follower's point that meets its KKT conditions to this is optimal."""
 
+# An interior point proves itself by its duality gap, and meets the conditions only to this.
+_INTERIOR_KKT_ERROR = 1e-5
 # What the solvers are asked for: the most that the simplex method, and an interior-point method, reliably deliver.
 _SIMPLEX_ACCURACY, _INTERIOR_ACCURACY = 1e-9, 1e-10
 # A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
@@ -73,7 +76,7 @@ class FollowerSolver:
         self._integer = "integer" in self.program.features
         self._is_smooth = self._proof.convex and "nonlinear" in self.program.features and not self.level.cones
         self._is_semidefinite, self._cones_fail = "semidefinite" in self.program.features, False
-        self._may_work_on_sets = self._proof.convex and not (self.is_linear or workspace.form.uses_multipliers)
+        self._may_be_large = self._proof.convex and not (self.is_linear or workspace.form.uses_multipliers)
         self._splitting_failures = self._splitting_rests = 0
         self._known: dict[bytes, Response] = {}
         self._tried: set[bytes] = set()
@@ -107,19 +110,19 @@ class FollowerSolver:
         return defect(opened(self.program), self._boxes, epsilon) if self.is_linear else None
 
     @cached_property
-    def on_working_sets(self) -> Newton | None:
+    def large_newton(self) -> Newton | None:
         """Newton's method for a large follower, which finds the exact response from any start."""
-        return on_working_sets(self.level, self.program) if self._may_work_on_sets else None
+        return for_large_follower(self.level, self.program) if self._may_be_large else None
 
     @cached_property
     def newton(self) -> Newton:
-        return self.on_working_sets or ActiveSetNewton(self.level, self.program, self._splitting is not None)
+        return self.large_newton or ActiveSetNewton(self.level, self.program, self._splitting is not None)
 
     @cached_property
     def _splitting(self) -> Splitting | None:
-        is_quadratic = self._may_work_on_sets and self.program.features == {"quadratic"}
+        is_quadratic = self._may_be_large and self.program.features == {"quadratic"}
         is_large = self.level.curved.sum() >= _SPLIT_SIZE and self.level.inequalities.size > 0
-        return Splitting(self.level, self.program) if is_quadratic and is_large and not self.on_working_sets else None
+        return Splitting(self.level, self.program) if is_quadratic and is_large and not self.large_newton else None
 
     @cached_property
     def _local(self) -> Solver:
@@ -145,7 +148,7 @@ class FollowerSolver:
         return response
 
     def _first_answer(self, point: Point, deadline: Deadline, widening: float) -> Response:
-        if (self._is_smooth or self.on_working_sets) and (response := self._by_newton(point, deadline)):
+        if (self._is_smooth or self.large_newton) and (response := self._by_newton(point, deadline)):
             return response
         if self._splitting and (response := self._by_splitting(self._splitting, point, deadline)):
             return response
@@ -196,7 +199,8 @@ class FollowerSolver:
             return None
         own = self.newton.response(exact, point)
         value = float(self.level.tape(point | own)[0])
-        if not (np.isfinite(value) and self.conditions.error(point | own) <= KKT_ERROR):
+        allowed = _INTERIOR_KKT_ERROR if isinstance(self.newton, InteriorNewton) else KKT_ERROR
+        if not (np.isfinite(value) and self.conditions.error(point | own) <= allowed):
             return None
         return self._doubted(point, Response(Outcome.SOLVED, own, value, proved=True))
 

@@ -18,14 +18,14 @@ from bilevel_dsl.ir.partials import Evaluator, partials
 from bilevel_dsl.ir.tape import Tape
 
 HEAVY = 100_000
-"""With more nonzeros than this in its terms' arguments, a tape is differentiated sooner here than by CasADi."""
+"""With more nonzeros than this in its outputs and its terms, a tape is differentiated sooner here than by CasADi."""
 
 # A row that fills this share of the columns is multiplied sooner by BLAS.
 _DENSE = 0.3
 
 
 def is_heavy(tape: Tape) -> bool:
-    return sum(argument.nnz for layer in tape.layers for argument in layer.arguments) > HEAVY
+    return tape.outputs.nnz + sum(argument.nnz for layer in tape.layers for argument in layer.arguments) > HEAVY
 
 
 class DataMatrix:
@@ -54,15 +54,27 @@ class DataMatrix:
         forms[:, ~self._is_dense] = (points @ self._transposed).toarray()
         return forms
 
-    def gram(self, curvature: sp.csr_array, columns: Array) -> Array:
+    def sparse(self) -> sp.csr_array:
+        whole = sp.vstack([sp.csr_array(self._dense), self._sparse], format="csr")
+        return whole[np.argsort(np.argsort(~self._is_dense, kind="stable"))]
+
+    def gram(self, curvature: sp.csr_array, columns: Array | slice = slice(None)) -> Array:
         """These rows and columns of A' D A."""
         dense, sparse = self._dense[:, columns], self._transposed[columns]
-        on_dense, on_sparse = curvature[self._is_dense], curvature[~self._is_dense]
-        across = dense.T @ (on_dense[:, ~self._is_dense] @ sparse.T).toarray()
-        gram = dense.T @ (on_dense[:, self._is_dense] @ dense) + across + across.T
-        bent = on_sparse[:, ~self._is_dense] @ sparse.T
+        on_dense, on_sparse = curvature[self._is_dense][:, self._is_dense], curvature[~self._is_dense]
+        bent, across = on_sparse[:, ~self._is_dense] @ sparse.T, on_sparse[:, self._is_dense]
         is_filled = bent.nnz > _DENSE * np.prod(bent.shape)
-        return gram + (sparse @ bent.toarray() if is_filled else (sparse @ bent).toarray())
+        gram = sparse @ bent.toarray() if is_filled else (sparse @ bent).toarray()
+        if across.nnz:
+            half = sparse @ (across @ dense)
+            gram += half + half.T
+        weights = on_dense.diagonal()
+        if on_dense.nnz > np.count_nonzero(weights > 0):
+            gram += dense.T @ (on_dense @ dense)
+        elif on_dense.nnz:  # NumPy multiplies a matrix by its own transpose in half the time.
+            root = dense * np.sqrt(weights)[:, None]
+            gram += root.T @ root
+        return gram
 
     def diagonal(self, curvature: sp.csr_array, enough: float) -> Array:
         """Of A' D A, for a semidefinite D. Its entries that stand alone are tried first, and may give `enough`."""
@@ -71,8 +83,7 @@ class DataMatrix:
         least = alone[self._is_dense] @ self._dense**2 + self._transposed.power(2) @ alone[~self._is_dense]
         if (least >= enough).all():
             return least
-        whole = sp.vstack([sp.csr_array(self._dense), self._sparse], format="csr")
-        whole = whole[np.argsort(np.argsort(~self._is_dense, kind="stable"))]
+        whole = self.sparse()
         return whole.multiply(curvature @ whole).sum(axis=0)
 
 

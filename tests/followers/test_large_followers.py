@@ -1,4 +1,4 @@
-"""Newton's method on working sets gives cvxpy's response, and the slope that differences of its responses give."""
+"""Each method for a large follower gives cvxpy's response, and the slope that differences of its responses give."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,6 +7,7 @@ from models import network
 
 import bilevel_dsl as bl
 from bilevel_dsl.followers import newton
+from bilevel_dsl.followers.interior.method import InteriorNewton
 from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.followers.working_sets.kinks import KinkedNewton
 from bilevel_dsl.followers.working_sets.vertices import VertexNewton
@@ -23,6 +24,14 @@ def fit(cost, shape=40, **attributes):
     def model(x):
         w = cp.Variable(shape, name="w", **attributes)
         return w, cost(x, w), [], cp.sum_squares(w - 0.1)
+
+    return model
+
+
+def within(rows):
+    def model(x):
+        w = cp.Variable(40, name="w")
+        return w, cp.sum_squares(w - DATA[0] / 5), rows(x, w), cp.sum_squares(w - 0.1)
 
     return model
 
@@ -56,6 +65,22 @@ MODELS = {
     "softmax": fit(softmax, (40, 3)),
     "traffic": traffic,
 }
+OF_INTERIOR_POINTS = {
+    "hinges of rows": fit(lambda x, w: x[0] * cp.sum(cp.pos(1 - DATA @ w)) + x[1] * cp.sum_squares(w - 0.3)),
+    "a tube": fit(lambda x, w: x[0] * cp.sum(cp.pos(cp.abs(DATA @ w - TARGET) - x[1])) + 9 * cp.sum_squares(w)),
+    "Huber": fit(lambda x, w: cp.sum(cp.huber(DATA @ w - 3 * TARGET)) + (20 * x[0] + 9 * x[1]) * cp.sum_squares(w)),
+    "a norm of rows": fit(lambda x, w: x[0] * cp.norm(DATA @ w - TARGET) + (9 + x[1]) * cp.sum_squares(w)),
+    "groups that overlap": fit(
+        lambda x, w: (
+            cp.sum(cp.logistic(DATA @ w))
+            + 3 * x[0] * sum(cp.norm(w[k : k + 8]) for k in range(0, 36, 4))
+            + x[1] * cp.sum_squares(w)
+        )
+    ),
+    "rows that move": within(lambda x, w: [DATA[:9] @ w <= x[0] - 1, DATA[9:] @ w == x[1], cp.abs(w) <= 1e6]),
+    "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA @ w >= -x[1]]),
+}
+MODELS |= OF_INTERIOR_POINTS
 
 
 def by_cvxpy(model, x):
@@ -71,20 +96,25 @@ def test_the_response_and_its_slope(name, monkeypatch):
         (newton, "_DENSE_WORK"),
         (newton, "_MANY_VARIABLES"),
         (newton, "_FEW_FORMS"),
+        (newton, "_INTERIOR_WORK"),
         (sweeps, "HEAVY"),
     ):
         monkeypatch.setattr(module, limit, 0)
+    monkeypatch.setattr(newton, "_FACTOR_SHARE", np.inf)
+    if name in OF_INTERIOR_POINTS:
+        monkeypatch.setattr(newton, "_MANY_VARIABLES", np.inf)
     x = cp.Variable(2, name="x", bounds=[0.1, 2])
     variables, cost, rows, wish = MODELS[name](x)
     problem = bl.Problem(bl.Leader(x, cp.Minimize(wish)), bl.Follower(variables, cp.Minimize(cost), rows))
     workspace = problem._prepared(False)[0]
     followers, scaled, symbol = Followers(workspace, Deadline()), workspace.scaled, workspace.form.leader.symbol
     solver, reduced = followers.solvers[0], ReducedProblem(followers)
-    assert isinstance(solver.newton, VertexNewton if name == "traffic" else KinkedNewton)
+    kind = InteriorNewton if name in OF_INTERIOR_POINTS else VertexNewton if name == "traffic" else KinkedNewton
+    assert isinstance(solver.newton, kind)
     monkeypatch.setattr(solver, "solve", None)  # No other solver steps in.
     for where in np.array([[1.5, 0.3], [0.4, 0.7]]):
         found = reduced.evaluate(scaled.convert({symbol: where})[symbol], Deadline())
-        assert solver.conditions.error(found.point) < 1e-8
+        assert solver.conditions.error(found.point) < (1e-5 if kind is InteriorNewton else 1e-8)
         assert scaled.value(found.values[0]) == pytest.approx(by_cvxpy(MODELS[name], where), rel=1e-4)
         slope = reduced.gradients(found.point)[0] * scaled.scales[0].objective / scaled.units[symbol]
         rises = [by_cvxpy(MODELS[name], where + h) - by_cvxpy(MODELS[name], where - h) for h in 2e-3 * np.eye(2)]
