@@ -6,7 +6,8 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.followers.interior.method import InteriorNewton
-from bilevel_dsl.followers.working_sets.kinks import KinkedNewton, Kinks
+from bilevel_dsl.followers.working_sets.kinks import KinkedNewton
+from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
 from bilevel_dsl.followers.working_sets.vertices import VertexNewton
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
@@ -35,8 +36,8 @@ def for_large_follower(level: Level, program: Program) -> Newton | None:
     """`program` is the level on its own."""
     lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
     work = sum(own @ own for own in lengths)
-    if work > _DENSE_WORK and (kinks := Kinks.of(level)):
-        return KinkedNewton(level, program, kinks)
+    if work > _DENSE_WORK and (places := RestingPlaces.of(level, list(program.parameters))):
+        return KinkedNewton(level, program, places)
     has_few_forms = program.size > max(_MANY_VARIABLES, _FEW_FORMS * sum(np.count_nonzero(own) for own in lengths))
     if has_few_forms and VertexNewton.suits(level):
         return VertexNewton(level, program)

@@ -36,6 +36,10 @@ def within(rows):
     return model
 
 
+def groups(w):
+    return sum(cp.norm(cp.multiply([1, -2, 1, 0.5], w[k : k + 4])) for k in range(0, 36, 4))
+
+
 def softmax(x, w):
     scores = DATA @ w
     losses = cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(LABELS, scores), axis=1)
@@ -61,6 +65,15 @@ MODELS = {
         lambda x, w: cp.sum_squares(KERNEL @ w - TARGET) + x[0] * cp.sum_squares(w) - x[1] * cp.sum(w),
         15,
         bounds=[0, 1],
+    ),
+    "limits that move": within(lambda x, w: [w <= x[0] / 10, 2 * w >= -x[1] / 5, w <= 0.12]),
+    "equations too": within(lambda x, w: [w <= x[0] / 5, w >= 0, DATA[1:3] @ w == x[1], cp.sum(w) == 1]),
+    "group lasso": fit(
+        lambda x, w: cp.sum_squares(DATA @ w - TARGET) + 9 * x[0] * groups(w) + x[1] * cp.sum_squares(w)
+    ),
+    "sparse groups": fit(
+        lambda x, w: cp.sum(cp.logistic(DATA @ w)) + x[0] * groups(w) + x[1] * cp.norm1(w) + cp.sum_squares(w),
+        bounds=[-0.1, 1],
     ),
     "softmax": fit(softmax, (40, 3)),
     "traffic": traffic,

@@ -66,9 +66,9 @@ class NormalEquations:
         on_core, on_local = self._rest.on_core, self._rest.on_local
         weights = weights if self._forms else block_diagonal([curvature, weights])
         pulls = weights @ on_local
-        inverse = self._inverted(sp.coo_array(on_local.T @ pulls))
-        passed = pulls @ inverse
-        matrix = on_core.gram(weights - passed @ pulls.T)
+        root = self._inverse_root(sp.coo_array(on_local.T @ pulls))
+        passed = pulls @ root.T
+        matrix = on_core.gram(weights - passed @ passed.T)
         if self._forms:
             if self._kept is None or (self._kept[0] != curvature).nnz:
                 self._kept = curvature, self._forms.gram(curvature)
@@ -76,22 +76,23 @@ class NormalEquations:
         factor = _cholesky(matrix)
 
         def solve(right: Array) -> Array:
-            solution, local = np.empty(len(right)), right[self._local]
+            solution, local = np.empty(len(right)), root @ right[self._local]
             core = la.cho_solve(factor, right[self.core] - on_core.pull(passed @ local), check_finite=False)
-            solution[self.core], solution[self._local] = core, inverse @ local - (on_core @ core) @ passed
+            solution[self.core], solution[self._local] = core, (local - (on_core @ core) @ passed) @ root
             return solution
 
         return solve
 
-    def _inverted(self, local: sp.coo_array) -> sp.csr_array:
+    def _inverse_root(self, local: sp.coo_array) -> sp.csr_array:
+        """The inverse of each block's Cholesky factor. The block's own inverse would lose twice the digits."""
         block, place, width = self._block, self._place, self._place.max(initial=0) + 1
         if width == 1:
-            return sp.diags_array(1 / (local.diagonal() + _LEAST_PIVOT), format="csr")
+            return sp.diags_array((local.diagonal() + _LEAST_PIVOT) ** -0.5, format="csr")
         stacked = np.zeros((block[-1] + 1, width, width))
         stacked[block[local.row], place[local.row], place[local.col]] = local.data
         stacked += (_LEAST_PIVOT + _SHIFTS[0] * stacked) * np.eye(width)
         row, other = np.nonzero(np.arange(width) < np.bincount(block)[block, None])
-        entries = np.linalg.inv(stacked)[block[row], place[row], other]
+        entries = np.linalg.inv(np.linalg.cholesky(stacked))[block[row], place[row], other]
         return sp.csr_array((entries, (row, row - place[row] + other)), shape=local.shape)
 
 

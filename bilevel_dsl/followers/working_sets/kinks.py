@@ -1,221 +1,174 @@
-"""For a follower with a smooth cost over a data matrix, whose only rows are bounds and kinks in single variables.
+"""For a follower with a smooth cost over a data matrix, whose variables can rest at kinks, limits or a norm's origin.
 
-That is a lasso, an elastic net, a classifier, or the dual of a kernel machine. A variable that rests at a kink or a
-bound is left out of Newton's step, and joins when its slope says that it would gain. A factor of the Hessian is kept
-as a preconditioner for as long as the working set stays the same.
+That is a lasso, an elastic net, a group lasso, a classifier, or the dual of a kernel machine. A variable that rests is
+left out of Newton's step, and joins when its slope says that it would gain. A factor of the Hessian is kept as a
+preconditioner for as long as the working set stays the same. A few equations are met by the method of multipliers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.followers.working_sets.kinked_cost import CURVED, KinkedCost, Resting
+from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
 from bilevel_dsl.followers.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.sweeps import Swept
-from bilevel_dsl.ir.tape import Tape
 
 # The most steps, and the most variables in a working set, whose Hessian is dense.
 _STEPS, _LARGEST = 300, 4000
-# At one step, so many variables may join, or this share of those in the set.
+# At one step, so many variables or groups may join, or this share of those in the set.
 _JOINING, _GROWTH = 10, 0.3
 # An old factor is replaced when conjugate gradients need more iterations than this.
 _ITERATIONS = 25
 # Their accuracy in a Newton step is the residual so far, but no worse than the first. The second is for an adjoint.
 _ROUGH, _FINE = 1e-2, 1e-6
-# A curvature above this need not be known exactly.
-_CURVED = 1e-6
-
-
-@dataclass(frozen=True)
-class Kinks:
-    """Each helper is the larger of two lines in its variable: `slopes * y + offsets`, the steeper one second.
-
-    `rows` are those lines' rows in g, and `weights` the helper's coefficients there.
-    """
-
-    helpers: Array
-    variables: Array
-    slopes: Array
-    offsets: Array
-    rows: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, level: Level) -> Kinks | None:
-        """None unless all of the level's rows are such, or bounds on its own decisions."""
-        y, visible, tape = level.symbol, level.visible, Tape(level.g)
-        is_fixed = tape.symbols.keys() <= {y} and not tape.layers
-        if level.equalities.size or level.cones or not is_fixed or level.curved[visible:].any():
-            return None
-        matrix = tape.slopes([y])
-        on_helpers = sp.coo_array(sp.csc_array(matrix[:, visible:]))
-        rows, count = on_helpers.row, y.size - visible
-        is_paired = np.array_equal(on_helpers.col, np.arange(count).repeat(2)) and (on_helpers.data < 0).all()
-        is_whole = len(set(rows)) == len(rows) and np.isin(np.arange(level.inequalities.size), rows).all()
-        lines = matrix[rows][:, :visible]
-        if not (is_paired and is_whole) or (np.diff(lines.indptr) > 1).any():
-            return None
-        seen, weights = np.full((count, 2), -1), -on_helpers.data
-        seen.flat[np.diff(lines.indptr) > 0] = lines.indices
-        variables, slopes = seen.max(axis=1), lines.sum(axis=1) / weights
-        order = (np.argsort(slopes.reshape(-1, 2), axis=1) + 2 * np.arange(count)[:, None]).T
-        is_single = ((seen == variables[:, None]) | (seen < 0)).all() and len(set(variables)) == count
-        if not is_single or (slopes[order[0]] == slopes[order[1]]).any():
-            return None
-        offsets = level.g.constant[rows] / weights
-        return cls(visible + np.arange(count), variables, slopes[order], offsets[order], rows[order], weights[order])
-
-    @property
-    def places(self) -> Array:
-        return (self.offsets[0] - self.offsets[1]) / (self.slopes[1] - self.slopes[0])
-
-
-@dataclass(frozen=True)
-class Resting:
-    """A point with tight helpers. `left` and `right` are the cost's one-sided slopes by each decision."""
-
-    y: Array
-    swept: Swept
-    value: float
-    gradient: Array
-    left: Array
-    right: Array
+# In an adjoint, the equations' multipliers take up to so many steps.
+_ADJOINT_STEPS = 10
 
 
 class KinkedNewton:
     """`program` is the level on its own."""
 
-    def __init__(self, level: Level, program: Program, kinks: Kinks) -> None:
-        self._level, self._program, self._kinks, self._sweeps = level, program, kinks, program.sweeps
-        self._cost = self._sweeps.linear[:1].toarray()[0]
-        self._lower, self._upper = (side[: level.visible] for side in program.bounds)
-        self._kink = np.full(level.visible, np.inf)
-        self._kink[kinks.variables] = kinks.places
+    def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
+        self._level, self._program, self._sweeps = level, program, program.sweeps
+        self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
+        self._equations, self._cost = places.equations, KinkedCost(level, program, places)
         self._factor: tuple[Array, Solve] | None = None
         self._last: Resting | None = None
 
-    def start(self, point: Point) -> Array:
+    def start(self, point: Point) -> Resting:
         """The point's response, or the last one if it has none."""
         y = point[self._level.symbol]
-        return y if y.any() or self._last is None else self._last.y
+        if self._last and not y.any():
+            return self._last
+        given = self._cost.given(point, point[self._level.v])
+        return self._cost.at(np.clip(y[: self._level.visible], *given.box), given)
 
-    def solve(self, start: Array | Resting, point: Point, deadline: Deadline) -> Resting | None:
-        p, y = self._program.parameter_vector(point), start.y if isinstance(start, Resting) else start
-        at = self._at(np.clip(y[: len(self._kink)], self._lower, self._upper), p)
+    def solve(self, start: Resting, point: Point, deadline: Deadline) -> Resting | None:
+        given, decisions = self._cost.given(point, start.multipliers), start.decisions
+        if (given.box[0] > given.box[1]).any():
+            return None
+        for old, new in zip(start.given.box, given.box, strict=True):  # What rests on a limit moves with it.
+            decisions = np.where(start.decisions == old, new, decisions)
+        self._cost.weigh_equations(start)
+        at: Resting | None = self._cost.at(np.clip(decisions, *given.box), given)
         for _ in range(_STEPS):
-            slope = np.where(at.right < 0, at.right, np.maximum(at.left, 0.0))
-            error = np.abs(slope).max() / max(1.0, np.abs(at.gradient).max())
-            if error <= ACCURACY:
+            if at is None or deadline.passed or not np.isfinite(at.slope).all():
+                return None
+            misses = np.abs(self._cost.normals @ at.decisions + given.offsets)
+            if at.error <= ACCURACY and (misses <= ACCURACY).all():
                 self._last = at
                 return at
+            pull = np.abs((at.multipliers - at.given.multipliers) @ self._cost.normals).max()
+            if at.error <= ACCURACY or np.abs(at.slope).max() <= _ROUGH * pull:
+                at = self._cost.at(at.decisions, replace(given, multipliers=at.multipliers))
             try:
-                moved = None if deadline.passed or not np.isfinite(error) else self._step(at, p, slope, error)
+                at = at if at.error <= ACCURACY else self._step(self._with_new_groups(at))
             except np.linalg.LinAlgError:
                 return None
-            if moved is None:
-                return None
-            at = moved
         return None
 
-    def _completed(self, decisions: Array) -> Array:
-        kinks = self._kinks
-        return join([decisions, (kinks.slopes * decisions[kinks.variables] + kinks.offsets).max(axis=0)])
+    def _with_new_groups(self, at: Resting) -> Resting:
+        """A norm has no Hessian at its origin, so the groups that gain most leave it by a step down their slope."""
+        groups = self._groups
+        direction = -at.slope[groups.members] / groups.weights**2 * self._cost.is_at_origin(at.y)
+        is_joining = _joining(groups.sums((direction * groups.weights) ** 2), int((at.y[groups.helpers] > 0).sum()))
+        own = groups.members[is_joining[groups.group] & (direction != 0)]
+        if not len(own) or np.abs(at.slope[own]).max() < np.abs(at.slope[self._cost.is_free(at)]).max(initial=0.0):
+            return at
+        whole = np.bincount(groups.members, direction * is_joining[groups.group], len(at.slope))
+        share = -(at.slope @ whole) / max(whole @ self._cost.bent(at, whole), CURVED * (whole @ whole))
+        return self._searched(at, own, share * whole[own]) or at
 
-    def _swept(self, y: Array, p: Array) -> tuple[Swept, float]:
-        swept = self._sweeps.at(self._sweeps.forms @ y, p)
-        return swept, swept.value + float(self._cost @ y)
-
-    def _at(self, decisions: Array, p: Array, known: tuple[Swept, float] | None = None) -> Resting:
-        kinks, y = self._kinks, self._completed(decisions)
-        swept, value = known or self._swept(y, p)
-        gradient = self._cost + self._sweeps.forms.pull(swept.slope)
-        left, right = gradient[: len(decisions)].copy(), gradient[: len(decisions)].copy()
-        for own, is_past in ((left, decisions > self._kink), (right, decisions >= self._kink)):
-            own[kinks.variables] += gradient[kinks.helpers] * np.where(is_past[kinks.variables], *kinks.slopes[::-1])
-        left[decisions <= self._lower], right[decisions >= self._upper] = -np.inf, np.inf
-        return Resting(y, swept, value, gradient, left, right)
-
-    def _is_free(self, at: Resting) -> Array:
-        decisions = at.y[: len(self._kink)]
-        return (self._lower < decisions) & (decisions < self._upper) & (decisions != self._kink)
-
-    def _step(self, at: Resting, p: Array, slope: Array, error: float) -> Resting | None:
-        decisions, is_working = at.y[: len(slope)], self._is_free(at)
-        gains = np.abs(slope) * ~is_working
-        joining = np.argsort(-gains)[: max(_JOINING, int(_GROWTH * is_working.sum()))]
-        is_working[joining[gains[joining] > 0]] = True
-        own = np.flatnonzero(is_working)
-        if len(own) > _LARGEST:
+    def _step(self, at: Resting) -> Resting | None:
+        is_working = self._cost.is_free(at)
+        gains = np.abs(at.slope) * ~is_working
+        gains[self._groups.members[self._cost.is_at_origin(at.y)]] = 0.0
+        own = np.flatnonzero(is_working | _joining(gains, int(is_working.sum())))
+        if not 0 < len(own) <= _LARGEST:
             return None
-        is_above = ((decisions > self._kink) | ((decisions == self._kink) & (slope < 0)))[own]
-        low = np.where(is_above, np.maximum(self._kink[own], self._lower[own]), self._lower[own])
-        high = np.where(is_above, self._upper[own], np.minimum(self._kink[own], self._upper[own]))
-        room = low - decisions[own], high - decisions[own]
-        step = self._by_old_factor(at, own, -slope[own], min(_ROUGH, max(error, ACCURACY / error / 10)))
+        room = tuple(side - at.decisions[own] for side in self._cost.piece(at, own))
+        step = self._by_old_factor(at, own, -at.slope[own], min(_ROUGH, max(at.error, ACCURACY / at.error / 10)))
         if step is None or (step < room[0]).any() or (step > room[1]).any():
-            step = bounded_step(self._new_factor(at, own), slope[own], room)
-        tried: list[tuple[Array, tuple[Swept, float]]] = []
+            step = bounded_step(self._new_factor(at, own), at.slope[own], (room[0], room[1]))
+        return self._searched(at, own, step)
+
+    def _searched(self, at: Resting, own: Array, step: Array) -> Resting | None:
+        """Along the step. A group that it takes past its origin stops there."""
+        groups, (low, high), start = self._groups, self._cost.piece(at, own), at.decisions[own]
+        normal, norms = self._cost.normal(at.y), at.y[groups.helpers]
+        inwards = -groups.sums(normal * np.bincount(own, step, len(at.slope))[groups.members])
+        to_origin = np.divide(norms, inwards, out=np.full(len(norms), np.inf), where=inwards > 0)
+        tried: list[tuple[Array, tuple[Array, Swept, float]]] = []
 
         def value_at(share: float) -> float:
-            moved, change = decisions.copy(), share * step
-            moved[own] = np.where(change <= room[0], low, np.where(change >= room[1], high, moved[own] + change))
-            tried.append((moved, self._swept(self._completed(moved), p)))
-            return tried[-1][1][1]
+            moved, change = at.decisions.copy(), share * step
+            moved[own] = np.where(change <= low - start, low, np.where(change >= high - start, high, start + change))
+            moved[groups.members[to_origin[groups.group] <= share]] = 0.0
+            moved = np.clip(moved, *at.given.box)
+            tried.append((moved, self._cost.value(moved, at.given)))
+            return tried[-1][1][2]
 
-        if not length(value_at, at.value, float(slope[own] @ step)):
+        if not length(value_at, at.value, float(at.slope[own] @ step), to_origin.min(initial=1.0)):
             return None
-        return self._at(tried[-1][0], p, tried[-1][1])
+        return self._cost.at(tried[-1][0], at.given, tried[-1][1])
 
     def _new_factor(self, at: Resting, own: Array) -> Solve:
-        self._factor = own, factorised(self._sweeps.forms.gram(at.swept.curvature, own))
+        self._factor = own, factorised(self._cost.gram(at, own))
         return self._factor[1]
 
     def _by_old_factor(self, at: Resting, own: Array, right: Array, accuracy: float) -> Array | None:
         if self._factor is None or not np.array_equal(own, self._factor[0]):
             return None
-        forms, whole, shape = self._sweeps.forms, np.zeros(len(at.y)), (len(own), len(own))
-
-        def times(direction: Array) -> Array:
-            whole[own] = direction
-            return forms.pull(at.swept.bent(forms @ whole))[own]
-
-        hessian, inverse = (LinearOperator(shape, function, dtype=float) for function in (times, self._factor[1]))
-        solution, failed = cg(hessian, right, rtol=accuracy, maxiter=_ITERATIONS, M=inverse)
+        hessian, shape = self._cost.hessian(at), (len(own), len(own))
+        times = LinearOperator(shape, lambda step: hessian(np.bincount(own, step, len(at.slope)))[own], dtype=float)
+        inverse = LinearOperator(shape, self._factor[1], dtype=float)
+        solution, failed = cg(times, right, rtol=accuracy, maxiter=_ITERATIONS, M=inverse)
         return None if failed else solution
 
     def response(self, at: Resting, point: Point) -> Point:
-        """A helper's cost is shared between its two lines so that its variable is stationary, as far as that goes."""
-        level, kinks, (below, above) = self._level, self._kinks, self._level.bounded
-        own, paid, y = at.gradient[kinks.variables], at.gradient[kinks.helpers], at.y[kinks.variables]
-        balancing = np.clip((-own - paid * kinks.slopes[0]) / (kinks.slopes[1] - kinks.slopes[0]), 0.0, paid)
-        steep = np.where(y == kinks.places, balancing, paid * (y > kinks.places))
-        rents = at.gradient.copy()
-        rents[kinks.variables] += (paid - steep) * kinks.slopes[0] + steep * kinks.slopes[1]
-        is_low, is_high = (at.y == side for side in self._program.bounds)
-        u = join([np.zeros(level.inequalities.size), (rents * is_low)[below], -(rents * is_high)[above]])
-        u[kinks.rows] = np.array([paid - steep, steep]) / kinks.weights
-        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: np.zeros(0)}
+        return self._cost.response(at)
 
     def pull_back(self, at: Resting, point: Point, weights: Point) -> Point:
-        """The gradient in the parameters of `weights` times the response. A helper moves with its variable."""
-        kinks, own = self._kinks, np.flatnonzero(self._is_free(at))
-        follows = np.where(at.y[kinks.variables] > kinks.places, *kinks.slopes[::-1])
+        """The gradient in the parameters of `weights` times the response. A helper moves with its variables."""
+        kinks, groups, own = self._kinks, self._groups, np.flatnonzero(self._cost.is_free(at))
+        follows, normal = np.where(at.y[kinks.variables] > kinks.places, *kinks.slopes[::-1]), self._cost.normal(at.y)
         on_y, adjoint = weights[self._level.symbol].copy(), np.zeros(len(at.y))
         on_y[kinks.variables] += follows * on_y[kinks.helpers]
-        if len(own):
-            found = self._by_old_factor(at, own, on_y[own], _FINE)
-            adjoint[own] = self._new_factor(at, own)(on_y[own]) if found is None else found
+        on_y[groups.members] += normal * on_y[groups.helpers][groups.group]
+        on_y, on_equations = on_y[: len(at.slope)], np.zeros(len(self._cost.normals))
+        left = on_y
+        for _ in range(_ADJOINT_STEPS if len(own) else 0):
+            left = on_y - on_equations @ self._cost.normals
+            found = self._by_old_factor(at, own, left[own], _FINE)
+            adjoint[own] = self._new_factor(at, own)(left[own]) if found is None else found
+            on_equations += (change := self._cost.penalties * (self._cost.normals[:, own] @ adjoint[own]))
+            if (np.abs(change) <= _FINE * np.abs(on_equations)).all():
+                break
+        slope = on_equations @ self._equations.moves
+        if self._limits.own.moves.nnz:
+            held = self._limits.own[self._limits.holding(at.decisions, self._cost.balanced(at)[1], at.given.p)]
+            unmet = left - self._cost.hessian(at)(adjoint[: len(on_y)])
+            slope = slope + (unmet[held.slopes.indices] / held.slopes.data) @ held.moves
         adjoint[kinks.helpers] = follows * adjoint[kinks.variables]
-        return self._program.unpack_parameters(-at.swept.mixed(self._sweeps.forms @ adjoint))
+        adjoint[groups.helpers] = groups.sums(normal * adjoint[groups.members])
+        return self._program.unpack_parameters(-slope - at.swept.mixed(self._sweeps.forms @ adjoint))
 
     def curvatures(self, at: Resting, point: Point) -> Array:
         """Of the free variables, and infinite for the others."""
-        is_free = np.pad(self._is_free(at), (0, len(self._kinks.helpers)))
-        return np.where(is_free, self._sweeps.forms.diagonal(at.swept.curvature, _CURVED), np.inf)
+        is_free = np.pad(self._cost.is_free(at), (0, len(at.y) - len(at.slope)))
+        return np.where(is_free, self._sweeps.forms.diagonal(at.swept.curvature, CURVED), np.inf)
+
+
+def _joining(gains: Array, working: int) -> Array:
+    """Marks those that gain most."""
+    is_joining = np.zeros(len(gains), dtype=bool)
+    is_joining[np.argsort(-gains)[: max(_JOINING, int(_GROWTH * working))]] = True
+    return is_joining & (gains > 0)

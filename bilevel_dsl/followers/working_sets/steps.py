@@ -56,9 +56,9 @@ def bounded_step(solve: Solve, slope: Array, room: Box, sums: Array | None = Non
     return step
 
 
-def length(value_at: Callable[[float], float], value: float, promise: float) -> float:
-    """Of a step whose slope promises so much. Zero if none will do."""
-    for share in 0.5 ** np.arange(_HALVINGS):
+def length(value_at: Callable[[float], float], value: float, promise: float, smooth: float = 1.0) -> float:
+    """Of a step whose slope promises so much, and which is `smooth` for that share. Zero if none will do."""
+    for share in dict.fromkeys([1.0, *smooth * 0.5 ** np.arange(_HALVINGS)]):
         if value_at(share) <= value + _SUFFICIENT * share * promise + _ROUNDING * (1 + abs(value)):
             return float(share)
     return 0.0

@@ -26,6 +26,8 @@ _MOST_NETWORKS = 200
 # Blocks of up to so many decisions are tiny. They stay as they were written, while they are of no more followers than
 # this.
 _TINY, _FEW = 4, 8
+# A curved block of up to so many variables and terms costs less than its solver's overhead, so only a few stay apart.
+_SMALL = 300
 # Blocks are gathered only if their costs are within this many bits, so that a gap in one is not lost in another.
 _ALIKE = 8
 # The leader's costs are a multiple of a block's if they agree to this share.
@@ -108,11 +110,13 @@ def _groups(flat: Flat, owner: Array, of_column: Array, of_row: Array, costs: Ar
     )
     is_network = ~is_curved & (per_block(of_row, is_shared) > 1) & (per_block(of_row, is_shared & ~is_node) == 0)
     is_tiny = per_block(of_variable, columns.helper < 0) <= _TINY
+    is_small = is_curved & ~is_tiny & (per_block(of_column, of_column >= 0) <= _SMALL)
     is_gathered = np.select(
-        [is_tiny, is_network, is_curved],
+        [is_tiny, is_network, is_small & (is_small.sum() > _FEW), is_curved],
         [
             len(np.unique(owner[is_tiny])) > _FEW,
             (is_network & ~is_tiny).sum() > _MOST_NETWORKS,
+            True,
             (is_curved & ~is_tiny).sum() > _MOST_BLOCKS,
         ],
         True,

@@ -1,0 +1,188 @@
+"""The cost of a follower whose variables can rest, with its one-sided slopes, its Hessian and its multipliers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
+from bilevel_dsl.followers.working_sets.steps import Solve
+from bilevel_dsl.ir.expression import Array, Box, Point
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.ir.sweeps import Swept
+
+CURVED = 1e-6
+"""A curvature above this need not be known exactly."""
+
+# An equation's penalty is this many times the cost's mean curvature. More would show rounding in the slopes.
+_PENALTY = 1e4
+
+
+@dataclass(frozen=True)
+class Given:
+    """The parameters, the box at those, and the equations' offsets and multipliers."""
+
+    p: Array
+    box: Box
+    offsets: Array
+    multipliers: Array
+
+
+@dataclass(frozen=True)
+class Resting:
+    """A point with tight helpers. `left` and `right` are the cost's one-sided slopes by each decision.
+
+    `gradient` has the equations' pull in it, by their `multipliers`. `of_norms` is the groups' pull on their members.
+    """
+
+    given: Given
+    y: Array
+    swept: Swept
+    value: float
+    gradient: Array
+    multipliers: Array
+    of_norms: Array
+    left: Array
+    right: Array
+
+    @property
+    def decisions(self) -> Array:
+        return self.y[: len(self.left)]
+
+    @cached_property
+    def slope(self) -> Array:
+        """The least one."""
+        return _least(self.left, self.right)
+
+    @cached_property
+    def error(self) -> float:
+        return float(np.abs(self.slope).max() / max(1.0, np.abs(self.gradient).max()))
+
+
+class KinkedCost:
+    """As a function of the decisions alone. The equations are in it, as an augmented Lagrangian."""
+
+    def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
+        self._level, self._program, self._sweeps = level, program, program.sweeps
+        self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
+        self._equations, self.normals = places.equations, places.equations.slopes[:, : level.visible].toarray()
+        self._linear = self._sweeps.linear[:1].toarray()[0]
+        self._kink = np.full(level.visible, np.inf)
+        self._kink[self._kinks.variables] = self._kinks.places
+        self.penalties = np.zeros(len(self.normals))
+
+    def given(self, point: Point, multipliers: Array) -> Given:
+        p = self._program.parameter_vector(point)
+        return Given(p, self._limits.box(p), self._equations.offsets(p), multipliers)
+
+    def weigh_equations(self, at: Resting) -> None:
+        """A vector of random signs meets the mean curvature."""
+        if len(self.normals):
+            forms, signs = self._sweeps.forms, np.random.default_rng(0).choice([-1.0, 1.0], len(at.y))
+            mean = (forms @ signs) @ at.swept.bent(forms @ signs) / len(at.slope)
+            self.penalties = _PENALTY * (mean if mean > CURVED else 1.0) / (self.normals**2).sum(axis=1).clip(CURVED)
+
+    def value(self, decisions: Array, given: Given) -> tuple[Array, Swept, float]:
+        """All variables, the smooth cost there, and the whole cost with the equations' penalties."""
+        kinks, y = self._kinks, np.pad(decisions, (0, len(self._linear) - len(decisions)))
+        y[kinks.helpers] = (kinks.slopes * decisions[kinks.variables] + kinks.offsets).max(axis=0)
+        y[self._groups.helpers] = self._groups.norms(decisions)
+        swept, misses = self._sweeps.at(self._sweeps.forms @ y, given.p), self.normals @ decisions + given.offsets
+        return y, swept, swept.value + self._linear @ y + (given.multipliers + self.penalties * misses / 2) @ misses
+
+    def at(self, decisions: Array, given: Given, known: tuple[Array, Swept, float] | None = None) -> Resting:
+        kinks, groups, (y, swept, value) = self._kinks, self._groups, known or self.value(decisions, given)
+        multipliers = given.multipliers + self.penalties * (self.normals @ decisions + given.offsets)
+        gradient = self._linear + self._sweeps.forms.pull(swept.slope)
+        gradient[: len(decisions)] += multipliers @ self.normals
+        left, right = gradient[: len(decisions)].copy(), gradient[: len(decisions)].copy()
+        for own, is_past in ((left, decisions > self._kink), (right, decisions >= self._kink)):
+            own[kinks.variables] += gradient[kinks.helpers] * np.where(is_past[kinks.variables], *kinks.slopes[::-1])
+        left[decisions <= given.box[0]], right[decisions >= given.box[1]] = -np.inf, np.inf
+        # At its origin, a norm takes up as much of the members' slopes as its cost allows.
+        slopes, paid = _least(left[groups.members], right[groups.members]), gradient[groups.helpers]
+        needed = np.sqrt(groups.sums((slopes / groups.weights) ** 2))
+        taken = np.divide(paid, needed, out=np.ones(len(paid)), where=needed > paid)
+        of_norms = np.where(self.is_at_origin(y), -taken[groups.group] * slopes, paid[groups.group] * self.normal(y))
+        left[groups.members] += of_norms
+        right[groups.members] += of_norms
+        return Resting(given, y, swept, float(value), gradient, multipliers, of_norms, left, right)
+
+    def is_at_origin(self, y: Array) -> Array:
+        """For each member of a group."""
+        return y[self._groups.helpers][self._groups.group] == 0
+
+    def normal(self, y: Array) -> Array:
+        """The slope of each member's norm, and zero at the origin."""
+        groups, norms = self._groups, y[self._groups.helpers]
+        return groups.weights**2 * y[groups.members] / np.where(norms > 0, norms, 1.0)[groups.group]
+
+    def is_free(self, at: Resting) -> Array:
+        low, high = at.given.box
+        is_free = (low < at.decisions) & (at.decisions < high) & (at.decisions != self._kink)
+        is_free[self._groups.members[self.is_at_origin(at.y)]] = False
+        return is_free
+
+    def piece(self, at: Resting, own: Array) -> Box:
+        """The interval on which the cost is smooth, in the direction of descent."""
+        low, high, kink, decisions = at.given.box[0][own], at.given.box[1][own], self._kink[own], at.decisions[own]
+        is_above = (decisions > kink) | ((decisions == kink) & (at.slope[own] < 0))
+        return np.where(is_above, np.maximum(kink, low), low), np.where(is_above, high, np.minimum(kink, high))
+
+    def bent(self, at: Resting, direction: Array) -> Array:
+        """The Hessian of the smooth cost and the equations' penalties, times a direction of the decisions."""
+        forms, whole = self._sweeps.forms, np.pad(direction, (0, len(at.y) - len(direction)))
+        bent = forms.pull(at.swept.bent(forms @ whole))[: len(direction)]
+        return bent + (self.penalties * (self.normals @ direction)) @ self.normals
+
+    def _of_norms(self, at: Resting) -> tuple[Array, sp.csr_array]:
+        """The norms' Hessian is this diagonal less the matrix's transpose times itself."""
+        groups, norms, size = self._groups, at.y[self._groups.helpers], len(at.slope)
+        bend = (np.maximum(at.gradient[groups.helpers], 0.0) / np.where(norms > 0, norms, np.inf))[groups.group]
+        entries = np.sqrt(bend) * self.normal(at.y), (groups.group, groups.members)
+        diagonal = np.bincount(groups.members, bend * groups.weights**2, size)
+        return diagonal, sp.csr_array(entries, shape=(len(norms), size))
+
+    def hessian(self, at: Resting) -> Solve:
+        """Multiplies a direction of the decisions."""
+        if not len(self._groups.helpers):
+            return lambda direction: self.bent(at, direction)
+        diagonal, radial = self._of_norms(at)
+        return lambda direction: self.bent(at, direction) + diagonal * direction - (radial @ direction) @ radial
+
+    def balanced(self, at: Resting) -> tuple[Array, Array]:
+        """The share of each kink's cost that goes to its steeper line, and the slope that is left for the limits."""
+        kinks, rents = self._kinks, at.gradient[: len(at.slope)].copy()
+        rents[self._groups.members] += at.of_norms
+        own, paid, y = rents[kinks.variables], at.gradient[kinks.helpers], at.y[kinks.variables]
+        balancing = np.clip((-own - paid * kinks.slopes[0]) / (kinks.slopes[1] - kinks.slopes[0]), 0.0, paid)
+        steep = np.where(y == kinks.places, balancing, paid * (y > kinks.places))
+        rents[kinks.variables] += (paid - steep) * kinks.slopes[0] + steep * kinks.slopes[1]
+        return steep, rents
+
+    def response(self, at: Resting) -> Point:
+        """With the multipliers."""
+        level, kinks, groups, limits = self._level, self._kinks, self._groups, self._limits
+        (steep, rents), u, w = self.balanced(at), np.zeros(level.u.size), np.zeros(level.w.size)
+        holding = limits.holding(at.decisions, rents, at.given.p)
+        u[limits.rows[holding]] = -rents[limits.own.slopes.indices[holding]] / limits.own.slopes.data[holding]
+        u[kinks.rows] = np.array([at.gradient[kinks.helpers] - steep, steep]) / kinks.weights
+        w[groups.heads] = at.gradient[groups.helpers] / groups.scale
+        w[groups.tails] = -at.of_norms / groups.weights / groups.scale[groups.group]
+        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: at.multipliers, level.w: w}
+
+    def gram(self, at: Resting, own: Array) -> Array:
+        """These rows and columns of the Hessian."""
+        hessian = self._sweeps.forms.gram(at.swept.curvature, own)
+        if len(self.normals):
+            hessian += (self.normals[:, own].T * self.penalties) @ self.normals[:, own]
+        if len(self._groups.helpers):
+            diagonal, radial = self._of_norms(at)
+            hessian += np.diag(diagonal[own]) - (radial[:, own].T @ radial[:, own]).toarray()
+        return hessian
+
+
+def _least(left: Array, right: Array) -> Array:
+    return np.where(right < 0, right, np.maximum(left, 0.0))

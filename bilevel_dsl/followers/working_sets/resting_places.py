@@ -1,0 +1,170 @@
+"""Reads a follower's constraints as places where variables can rest: kinks, limits, and the origin of a norm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join
+from bilevel_dsl.ir.tape import Tape, row_any
+
+# The equations are kept as a dense matrix, and each slows the search for the working set.
+_MOST_EQUATIONS = 20
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`slopes @ y + constants + moves @ p`, where p holds the follower's parameters."""
+
+    slopes: sp.csr_array
+    constants: Array
+    moves: sp.csr_array
+
+    @classmethod
+    def of(cls, rows: Expression, y: Symbol, parameters: list[Symbol]) -> Rows:
+        tape = Tape(rows)
+        return cls(tape.slopes([y]), rows.constant, tape.slopes(parameters))
+
+    def __getitem__(self, chosen: Array) -> Rows:
+        return Rows(self.slopes[chosen], self.constants[chosen], self.moves[chosen])
+
+    def offsets(self, p: Array) -> Array:
+        return self.constants + self.moves @ p
+
+
+@dataclass(frozen=True)
+class Kinks:
+    """Each helper is the larger of two lines in its variable: `slopes * y + offsets`, the steeper one second.
+
+    `rows` are those lines' rows in g, and `weights` the helper's coefficients there.
+    """
+
+    helpers: Array
+    variables: Array
+    slopes: Array
+    offsets: Array
+    rows: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, g: Rows, helpers: Array, visible: int) -> Kinks | None:
+        on_helpers = sp.coo_array(sp.csc_array(g.slopes[:, helpers]))
+        rows, count = on_helpers.row, len(helpers)
+        is_paired = np.array_equal(on_helpers.col, np.arange(count).repeat(2)) and (on_helpers.data < 0).all()
+        lines = g.slopes[rows][:, :visible]
+        is_own = np.array_equal(np.diff(g.slopes.indptr)[rows], np.diff(lines.indptr) + 1)
+        if not (is_paired and is_own) or (np.diff(lines.indptr) > 1).any() or g.moves[rows].nnz:
+            return None
+        seen, weights = np.full((count, 2), -1), -on_helpers.data
+        seen.flat[np.diff(lines.indptr) > 0] = lines.indices
+        variables, slopes = seen.max(axis=1), lines.sum(axis=1) / weights
+        order = (np.argsort(slopes.reshape(-1, 2), axis=1) + 2 * np.arange(count)[:, None]).T
+        is_single = ((seen == variables[:, None]) | (seen < 0)).all() and len(set(variables)) == count
+        if not is_single or (slopes[order[0]] == slopes[order[1]]).any():
+            return None
+        offsets = g.constants[rows] / weights
+        return cls(helpers, variables, slopes[order], offsets[order], rows[order], weights[order])
+
+    @property
+    def places(self) -> Array:
+        return (self.offsets[0] - self.offsets[1]) / (self.slopes[1] - self.slopes[0])
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each helper is the norm of its `members`, each times its `weight`. No variable is in two groups.
+
+    `heads` and `tails` are their places among the cones' entries, and `scale` is the helper's coefficient there.
+    """
+
+    helpers: Array
+    members: Array
+    group: Array
+    weights: Array
+    heads: Array
+    tails: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, level: Level, entries: Rows) -> Groups | None:
+        slopes = entries.slopes
+        is_plain = (np.diff(slopes.indptr) == 1).all() and not (entries.constants.any() or entries.moves.nnz)
+        if not is_plain or any(block.kind != "soc" for block in level.cones) or len(set(slopes.indices)) < slopes.nnz:
+            return None
+        dimensions = join(np.full(block.count, block.dimension) for block in level.cones).astype(int)
+        heads, cone = np.cumsum(dimensions) - dimensions, np.repeat(np.arange(len(dimensions)), dimensions)
+        tails, scale = np.flatnonzero(slopes.indices < level.visible), slopes.data[heads]
+        if not np.array_equal(heads, np.flatnonzero(slopes.indices >= level.visible)) or (scale < 0).any():
+            return None
+        weights = slopes.data[tails] / scale[cone[tails]]
+        return cls(slopes.indices[heads], slopes.indices[tails], cone[tails], weights, heads, tails, scale)
+
+    def sums(self, of_members: Array) -> Array:
+        return np.bincount(self.group, of_members, len(self.helpers))
+
+    def norms(self, decisions: Array) -> Array:
+        return np.sqrt(self.sums((self.weights * decisions[self.members]) ** 2))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The rows of g that hold one decision and no helper. x may move them."""
+
+    rows: Array
+    own: Rows
+    size: int
+
+    def places(self, p: Array) -> Array:
+        return -self.own.offsets(p) / self.own.slopes.data
+
+    def box(self, p: Array) -> Box:
+        low, high, places = np.full(self.size, -np.inf), np.full(self.size, np.inf), self.places(p)
+        variables, is_upper = self.own.slopes.indices, self.own.slopes.data > 0
+        np.maximum.at(low, variables[~is_upper], places[~is_upper])
+        np.minimum.at(high, variables[is_upper], places[is_upper])
+        return low, high
+
+    def holding(self, decisions: Array, slope: Array, p: Array) -> Array:
+        """For each decision that a row holds against its slope, the first such row, by its place in `rows`."""
+        variables = self.own.slopes.indices
+        holds = np.flatnonzero((self.places(p) == decisions[variables]) & (slope[variables] * self.own.slopes.data < 0))
+        return holds[np.unique(variables[holds], return_index=True)[1]]
+
+
+@dataclass(frozen=True)
+class RestingPlaces:
+    kinks: Kinks
+    groups: Groups
+    limits: Limits
+    equations: Rows
+
+    @classmethod
+    def of(cls, level: Level, parameters: list[Symbol]) -> RestingPlaces | None:
+        """None unless these account for all of the level's constraints."""
+        y, visible = level.symbol, level.visible
+        is_affine = not level.tape.outputs[1:, level.tape.first_term :].nnz
+        if not is_affine or level.equalities.size > _MOST_EQUATIONS or _has_curved_helper(level):
+            return None
+        g, entries, equations = (
+            Rows.of(rows, y, parameters) for rows in (level.g, level.cone_entries, level.equalities)
+        )
+        groups, is_helper = Groups.of(level, entries), np.arange(y.size) >= visible
+        if groups is None or row_any(equations.slopes, is_helper).any():
+            return None
+        is_norm = np.isin(np.arange(y.size), groups.helpers)
+        kinks = Kinks.of(g, np.flatnonzero(is_helper & ~is_norm), visible)
+        signs, limits = g[row_any(g.slopes, is_norm)], np.flatnonzero(~row_any(g.slopes, is_helper))
+        are_idle = (signs.slopes.data < 0).all() and (signs.constants <= 0).all() and not signs.moves.nnz
+        are_single = all((np.diff(own.slopes.indptr) == 1).all() for own in (signs, g[limits]))
+        if kinks is None or not (are_idle and are_single):
+            return None
+        return cls(kinks, groups, Limits(limits, g[limits], visible), equations)
+
+
+def _has_curved_helper(level: Level) -> bool:
+    tape = level.tape
+    terms = np.flatnonzero(tape.column_degrees(tape.mask([level.symbol])) > 1)
+    return bool(tape.entries(level.symbol, tape.feeding(terms))[level.visible :].any())
