@@ -19,6 +19,7 @@ from bilevel_dsl.ir.tape import Layer, Tape
 
 _ROUNDS = 5
 # A bound says how large a variable may be, and little of how large it is. The same goes for the shift in log(x + 1e-9).
+# One number on many variables, such as a big-M, counts only by the root of their count.
 _WEAK = 0.1
 # Terms within this many bits of each other are alike.
 _ALIKE = 2.0
@@ -137,11 +138,12 @@ def _terms(sums: Sums, groups: Array, reach: Array, is_dust: Array) -> tuple[Arr
     trust = np.where(is_bound[row] & (column == 0), _WEAK, 1.0)
     row = join([groups, np.arange(len(groups), height)])[row]
     bends, bounded = join(ones), np.flatnonzero(reach)
+    _, which, repeats = np.unique(reach[bounded], return_inverse=True, return_counts=True)
     return (
         join([row, bends, height + bounded, height + bounded]).astype(int),
         join([column, np.zeros(len(bends)), bounded, np.zeros(len(bounded))]).astype(int),
         np.log2(join([size, np.ones(len(bends) + len(bounded)), reach[bounded]])),
-        join([trust, np.ones(len(bends) + len(bounded)), np.full(len(bounded), _WEAK)]),
+        join([trust, np.ones(len(bends) + len(bounded)), _WEAK / np.sqrt(repeats[which])]),
     )
 
 
