@@ -19,7 +19,9 @@ _DENSE_WORK = 5e5
 _MANY_VARIABLES, _FEW_FORMS = 5000, 8
 # Our own interior points pay from so many products on, counting the rows too. Their dense factor may cost the second
 # times as many, and have no more columns than the third.
-_INTERIOR_WORK, _FACTOR_SHARE, _LARGEST_CORE = 3e6, 30, 4000
+_INTERIOR_WORK, _FACTOR_SHARE, _LARGEST_CORE = 1.2e6, 30, 4000
+# They also pay from so many entries of cones on, where polishing a solver's answer costs far more than finding it.
+_MANY_CONE_ENTRIES = 500
 
 
 class Newton(Protocol):
@@ -42,8 +44,10 @@ def for_large_follower(level: Level, program: Program) -> Newton | None:
     if has_few_forms and VertexNewton.suits(level):
         return VertexNewton(level, program)
     work += np.square(np.diff(level.tape.outputs.indptr)[1:].astype(float)).sum()
-    if work <= _INTERIOR_WORK or not InteriorNewton.suits(level):
+    has_many_cones = level.w.size > _MANY_CONE_ENTRIES
+    if not (work > _INTERIOR_WORK or has_many_cones) or not InteriorNewton.suits(level):
         return None
     interior = InteriorNewton(level, program)
     core = len(interior.equations.core)
-    return interior if core <= _LARGEST_CORE and core**3 / 3 <= _FACTOR_SHARE * work else None
+    is_dense = core <= _LARGEST_CORE and core**3 / 3 <= _FACTOR_SHARE * max(work, _INTERIOR_WORK)
+    return interior if (has_many_cones if interior.equations.is_sparse else is_dense) else None

@@ -31,10 +31,10 @@ def is_heavy(tape: Tape) -> bool:
 class DataMatrix:
     """Its dense rows are kept as an array, and the others as a sparse matrix."""
 
-    def __init__(self, matrix: sp.csr_array) -> None:
+    def __init__(self, matrix: sp.csr_array, dense: float = _DENSE) -> None:
         self.shape, lengths = matrix.shape, np.diff(matrix.indptr)
-        self._is_dense = lengths > _DENSE * len(np.flatnonzero(np.bincount(matrix.indices)))
-        self._is_dense &= lengths > _DENSE**2 * matrix.shape[1]
+        self._is_dense = lengths > dense * len(np.flatnonzero(np.bincount(matrix.indices)))
+        self._is_dense &= lengths > dense**2 * matrix.shape[1]
         self._dense, self._sparse = np.asfortranarray(matrix[self._is_dense].toarray()), matrix[~self._is_dense]
         self._transposed = sp.csr_array(self._sparse.T)
 

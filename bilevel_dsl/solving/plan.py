@@ -134,6 +134,10 @@ def _is_unscannable(structure: Structure) -> str | None:
     return None if _has_few_decisions(structure) and _is_large(structure) else structure.possible_ties
 
 
+def _is_small_and_jumps(structure: Structure) -> str | None:
+    return None if _is_large(structure) else structure.possible_ties
+
+
 _FIRST = Stage(FIRST_POINTS)
 _DIRECT = Stage(DIRECT_SEARCH)
 _DESCENT = DESCENT.unless(_is_unscannable)
@@ -182,7 +186,8 @@ CLASSES = (
                lambda s: not (s.is_convex or s.form.has_integers),
                (_FIRST, Stage(RELAXATION, 2, starts=7), _DIRECT), _PROOFS, proof_leads=True),
     ModelClass("General", "Any other", bool,
-               (_FIRST, Stage(_DESCENT, 10), Stage(RELAXATION, 2, starts=7), *_ON_INTEGERS), _PROOFS),
+               (_FIRST, Stage(DESCENT.unless(_is_small_and_jumps), 10), Stage(RELAXATION, 2, starts=7), *_ON_INTEGERS),
+               _PROOFS),
 )
 # fmt: on
 

@@ -12,9 +12,9 @@ from bilevel_dsl.verification.points import PROOF_SECONDS
 
 # A turn lasts this many seconds for each share, or this part of the time so far if that is longer.
 _TURN_SECONDS, _TURN_GROWTH = 0.2, 0.05
-# After a gain, a stage's next turn is this many times longer. After none, it is quartered, down to this part.
+# After a gain, a stage's next turn is this many times longer. After none, it loses that and half, down to this.
 _REWARD, _LEAST = 2.0, 0.25
-# A proof shows no gain during its presolve or a dive, so its turns are only halved, and down to this part.
+# A proof shows no gain during its presolve or a dive, so its turns are only halved, and down to this.
 _LEAST_OF_A_PROOF = 0.5
 # A gain is a point that is better by this share of the value,
 _BETTER_POINT = 1e-4
@@ -58,7 +58,9 @@ class _Player:
         if self._has_gained(value_before, bound_before, seconds):
             self._boost, self._idle = _REWARD, 0.0
         else:
-            self._boost = max(self._boost / 2, _LEAST_OF_A_PROOF) if self.proves else max(self._boost / 4, _LEAST)
+            self._boost = (
+                max(self._boost / 2, _LEAST_OF_A_PROOF) if self.proves else max(min(self._boost, 1.0) / 2, _LEAST)
+            )
             self._idle += seconds
         return ended if ended is not None else self._stall()
 

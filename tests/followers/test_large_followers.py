@@ -17,6 +17,7 @@ from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
 
 RANDOM = np.random.default_rng(0)
 DATA, TARGET, LABELS = RANDOM.normal(size=(15, 40)), RANDOM.normal(size=15), np.eye(3)[RANDOM.integers(0, 3, 15)]
+PICTURE = np.tri(22) + 0.3 * np.random.default_rng(1).normal(size=(22, 22))
 KERNEL = np.exp(-((DATA[:, None] - DATA) ** 2).mean(axis=2))
 
 
@@ -91,6 +92,7 @@ OF_INTERIOR_POINTS = {
         )
     ),
     "rows that move": within(lambda x, w: [DATA[:9] @ w <= x[0] - 1, DATA[9:] @ w == x[1], cp.abs(w) <= 1e6]),
+    "a sparse core": fit(lambda x, w: cp.sum_squares(w - PICTURE) * (1 + x[1]) + x[0] * cp.tv(w) / 2, PICTURE.shape),
     "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA @ w >= -x[1]]),
 }
 MODELS |= OF_INTERIOR_POINTS
@@ -124,6 +126,7 @@ def test_the_response_and_its_slope(name, monkeypatch):
     solver, reduced = followers.solvers[0], ReducedProblem(followers)
     kind = InteriorNewton if name in OF_INTERIOR_POINTS else VertexNewton if name == "traffic" else KinkedNewton
     assert isinstance(solver.newton, kind)
+    assert kind is not InteriorNewton or solver.newton.equations.is_sparse == (name == "a sparse core")
     monkeypatch.setattr(solver, "solve", None)  # No other solver steps in.
     for where in np.array([[1.5, 0.3], [0.4, 0.7]]):
         found = reduced.evaluate(scaled.convert({symbol: where})[symbol], Deadline())
@@ -132,3 +135,20 @@ def test_the_response_and_its_slope(name, monkeypatch):
         slope = reduced.gradients(found.point)[0] * scaled.scales[0].objective / scaled.units[symbol]
         rises = [by_cvxpy(MODELS[name], where + h) - by_cvxpy(MODELS[name], where - h) for h in 2e-3 * np.eye(2)]
         assert slope == pytest.approx(np.array(rises) / 4e-3, rel=0.03, abs=3e-3)
+
+
+@pytest.mark.parametrize("name", ["limits that move", "rows that move"])
+def test_no_method_answers_for_a_follower_that_has_no_response(name, monkeypatch):
+    monkeypatch.setattr(newton, "_DENSE_WORK", 0)
+    monkeypatch.setattr(newton, "_INTERIOR_WORK", 0)
+    x, w = cp.Variable(name="x", bounds=[0, 1]), cp.Variable(40, name="w")
+    rows = [w >= 0, cp.sum(w) == 20, w <= x if name == "limits that move" else w[1:] + w[:-1] <= 2 * x]
+    follower = bl.Follower(w, cp.Minimize(cp.sum_squares(DATA @ w)), rows)
+    problem = bl.Problem(bl.Leader(x, cp.Minimize(x + w[0])), follower)
+    workspace = problem._prepared(False)[0]
+    solver, symbol = Followers(workspace, Deadline()).solvers[0], workspace.form.leader.symbol
+    assert solver.large_newton
+    for where, exists in ((0.51, True), (0.49, False), (0.6, True)):  # Forty entries of at most x add up to 20.
+        point = workspace.form.origin() | workspace.scaled.convert({symbol: np.array([where])})
+        response = solver.solve(point, Deadline())
+        assert response.proved and (response.point is not None) == exists

@@ -1,1 +1,1 @@
-"""An interior-point method for a large follower over dense data, with BLAS for its linear algebra."""
+"""An interior-point method for a large follower over dense data or many cones, which also gives its sensitivity."""

@@ -81,3 +81,15 @@ def test_it_says_why_it_does_not_apply(x, cost, reason):
     y = cp.Variable(bounds=[-1, 2])
     with pytest.raises(bl.OptionError, match=reason):
         build(x, y, x**2 + y, cost(y)).solve(method="descent")
+
+
+@pytest.mark.parametrize("is_equation", [False, True])
+def test_many_variables_under_few_rows(is_equation):
+    """The response is x / 2, so the leader projects its target on a simplex, which lowers all entries alike."""
+    target = np.linspace(0, 1, 200)
+    best = np.maximum(target - 0.4, 0)
+    x, y = cp.Variable(200, bounds=[0, 5]), cp.Variable(200)
+    rows = [cp.sum(y) == best.sum() if is_equation else cp.sum(y) <= best.sum(), y[0] + y[-1] <= 3]
+    follower = bl.Follower(y, cp.Minimize(cp.sum_squares(y) - x @ y))
+    result = bl.Problem(bl.Leader(x, cp.Minimize(cp.sum_squares(y - target)), rows), follower).solve(method="descent")
+    assert result.value == pytest.approx(((best - target) ** 2).sum(), rel=1e-5)

@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, least_squares, minimize, minimize_scalar
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.methods.contract import Candidate, Context
+from bilevel_dsl.methods.points.descent import augmented
 from bilevel_dsl.methods.points.descent.coordinates import Coordinates
 from bilevel_dsl.methods.points.descent.reduced import Evaluation, ReducedProblem
 from bilevel_dsl.methods.streaming import Emit
@@ -34,6 +35,9 @@ _COARSE_STEP, _FINE_STEP = 0.1, 1e-5
 _FLAT = 1e-10
 # Where there is no response, the residuals count as this many times those at the start.
 _WALL = 1e3
+# Beyond so many variables, and so many for each constraint, the method of multipliers takes the place of SLSQP.
+_MANY_VARIABLES, _VARIABLES_EACH = 150, 10
+_LBFGS = {"maxcor": 30, "ftol": 1e-12, "gtol": 1e-8}
 
 
 class _Stop(Exception):
@@ -81,7 +85,7 @@ class Stepper:
             self._next_proposal = began + (time.monotonic() - began) / _VERIFYING_SHARE
 
     def quasi_newton(self, start: Trial) -> Trial:
-        """L-BFGS-B in a box, and SLSQP under constraints."""
+        """L-BFGS-B in a box or under few constraints, and else SLSQP."""
         if self.trial(start.z).evaluation is None:
             return start
         scale = np.abs(self._slopes()[0]).max(initial=0.0) / _FIRST_STEP or 1.0
@@ -108,7 +112,11 @@ class Stepper:
                 return {"type": kind, "fun": value, "jac": slope}
 
             split = 1 + self._problem.inequality_count
-            settings: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxcor": 30, "ftol": 1e-12, "gtol": 1e-8}}
+            count = self._problem.inequality_count + self._problem.equality_count
+            if count and len(start.z) > max(_MANY_VARIABLES, _VARIABLES_EACH * count):
+                box = self.coordinates.bounds
+                return augmented.minimise(lambda z: functions(z, trial), start.z, box, split - 1, scale, _LBFGS)
+            settings: dict[str, Any] = {"method": "L-BFGS-B", "options": _LBFGS}
             if self.is_constrained:
                 constraints = [rows("ineq", slice(1, split)), rows("eq", slice(split, None))]
                 settings = {"method": "SLSQP", "constraints": constraints, "options": {"ftol": 1e-11, "maxiter": 500}}
