@@ -185,7 +185,9 @@ class Level:
 
     def parts(self, outputs: Array) -> list[Array]:
         """Something with an entry for each of the tape's outputs, split into its four parts."""
-        return np.split(outputs, np.cumsum([1, self.inequalities.size, self.equalities.size]))
+        equalities = 1 + self.inequalities.size
+        cones = equalities + self.equalities.size
+        return [outputs[:1], outputs[1:equalities], outputs[equalities:cones], outputs[cones:]]
 
     @cached_property
     def sources(self) -> list[tuple[str, int]]:

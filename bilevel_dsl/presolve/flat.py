@@ -272,10 +272,13 @@ class Flat:
         return self._with(self.columns, rows)
 
     def _with(self, columns: Columns, rows: Rows) -> Flat:
-        """The tape is kept where the expression is."""
+        """What is known of the rows is kept where their expression is, and their owners too."""
         flat = replace(self, columns=columns, rows=rows)
         if rows.expression is self.rows.expression:
-            vars(flat).update({name: vars(self)[name] for name in ("tape", "direct") if name in vars(self)})
+            kept = ["tape", "direct", "is_linear"]
+            if rows.owner is self.rows.owner and columns.owner is self.columns.owner:
+                kept += ["own_direct", "holds_response", "is_seen_by_leader", "is_seen_by_rival", "is_private"]
+            vars(flat).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return flat
 
     def substituted(self, chosen: Array, values: Expression) -> Flat | None:

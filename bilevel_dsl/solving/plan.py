@@ -135,7 +135,8 @@ def _is_unscannable(structure: Structure) -> str | None:
 
 
 def _is_small_and_jumps(structure: Structure) -> str | None:
-    return None if _is_large(structure) else structure.possible_ties
+    """Without linear KKT conditions there are no faces to search, and many pairs slow the relaxation."""
+    return None if structure.pair_count > FEW_PAIRS else _is_unscannable(structure)
 
 
 _FIRST = Stage(FIRST_POINTS)

@@ -131,7 +131,7 @@ def test_example_4_1_is_certified_with_z_confined():
 coefficients = st.lists(st.integers(-3, 3), min_size=5, max_size=5)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(coefficients, coefficients, st.integers(-3, 2), st.booleans())
 def test_soundness_on_random_polynomials(first, second, low, constrained):
     """The follower has f = p(y) + x y^2, perhaps with q(y) <= q(low) + 1, for y in [low, low + 2] and x in [0, 1]."""

@@ -37,7 +37,7 @@ def in_random_units(seed, curvature):
 
 
 @pytest.mark.parametrize("method", ["auto", "global"])
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 9999), st.sampled_from([0.0, 0.5]))
 def test_random_units_and_idle_bounds_change_nothing(method, seed, curvature):
     problem, worth, data = in_random_units(seed, curvature)

@@ -166,9 +166,9 @@ def _keeps_hessian_sparse(flat: Flat, facts: _Facts, pivots: _Pivots) -> Array:
 def _independent(flat: Flat, pivots: _Pivots, facts: _Facts) -> _Pivots:
     """The best worthwhile pivots, in distinct rows and variables, of which none is in the rest of another's row."""
     is_worthwhile, comes_first = _is_worthwhile(flat, facts, pivots)
+    pivots, comes_first = pivots[is_worthwhile], comes_first[is_worthwhile]
     is_bounded = np.isfinite(flat.columns.lower[pivots.variable]) | np.isfinite(flat.columns.upper[pivots.variable])
     order = np.lexsort((-pivots.variable, facts.uses[pivots.variable], is_bounded, ~comes_first))
-    order = order[is_worthwhile[order]]
     for keys in (pivots.row, pivots.variable):
         order = order[np.sort(np.unique(keys[order], return_index=True)[1])]
     order = order[_keeps_hessian_sparse(flat, facts, pivots[order])]

@@ -22,9 +22,8 @@ def tighten_epigraphs(flat: Flat) -> Step | None:
     is_cost = rows.role[entries.row] == Role.OBJECTIVE
     costs = np.bincount(entries.col[is_cost], entries.data[is_cost], size)
     is_row = ~is_cost & (rows.role[entries.row] <= Role.CONE)
-    is_candidate = (
-        flat.is_plain & ~columns.integer & (costs != 0) & (np.bincount(entries.col[is_row], minlength=size) == 1)
-    )
+    is_candidate = flat.is_plain & ~columns.integer & (costs != 0)
+    is_candidate &= np.bincount(entries.col[is_row], minlength=size) == 1
     if not is_candidate.any():
         return None
     is_leaders = columns.owner == LEADER

@@ -18,13 +18,11 @@ from bilevel_dsl.ir.tape import row_any, row_max
 from bilevel_dsl.presolve.contract import State, Step
 from bilevel_dsl.presolve.flat import LEADER, Flat, Role, Rows
 
-# A follower costs a solver, and milliseconds at each point. So linear blocks are gathered, and others beyond this
-# count.
+# A follower costs a solver, and milliseconds at each point. So linear blocks are gathered, and others past this count.
 _MOST_BLOCKS = 40
 # A network's paths are recognised only in a follower of its own, so up to this many stay apart.
 _MOST_NETWORKS = 200
-# Blocks of up to so many decisions are tiny. They stay as they were written, while they are of no more followers than
-# this.
+# Blocks of up to so many decisions are tiny. They stay as they were written, in up to so many followers.
 _TINY, _FEW = 4, 8
 # A curved block of up to so many variables and terms costs less than its solver's overhead, so only a few stay apart.
 _SMALL = 300

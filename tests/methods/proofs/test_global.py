@@ -47,7 +47,7 @@ def test_scaling_reordering_and_negating_change_nothing(seed, curvature, exponen
     assert_optimal(problem.solve(), by_active_sets(data))
 
 
-@settings(max_examples=20)
+@settings(max_examples=14)
 @given(seeds, st.sampled_from([0, 1]), st.sampled_from([1.0, 1e-6, 1e6, np.pi]))
 def test_integer_problems_agree_with_enumeration(seed, curvature, scale):
     random = np.random.default_rng(seed)

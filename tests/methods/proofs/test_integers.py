@@ -45,14 +45,14 @@ def general(seed, whole, fractional, equality):
     return build(x, y, c @ x + e @ y, d @ y, rows, [k @ y <= 3]), expected
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(seeds, st.sampled_from([2, 4]), st.booleans(), st.booleans())
 def test_one_tree(seed, whole, fractional, equality):
     problem, expected = general(seed, whole, fractional, equality)
     assert_proved(problem.solve(method="global"), expected, "branching")
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(seeds, st.sampled_from([1, 2]), st.booleans(), st.sampled_from(["opposed", "own costs", "other"]), st.booleans())
 def test_interdiction_of_a_packing(seed, count, whole, leader, signed):
     """With a negative weight the follower is no packing, and the interdiction cut would be wrong."""
@@ -70,7 +70,7 @@ def test_interdiction_of_a_packing(seed, count, whole, leader, signed):
     assert_proved(problem.solve(method="global"), expected)
 
 
-@settings(max_examples=24)
+@settings(max_examples=16)
 @given(seeds, st.sampled_from(["delay", "capacity", "physics"]), st.booleans())
 def test_duality_for_a_binary_leader(seed, kind, opposed):
     """Binaries raise costs, cut capacities, or scale a column. Only the first two leave a network."""

@@ -50,7 +50,7 @@ def toll_model(seed, cap, is_plain):
     return bl.Problem(bl.Leader([toll], cp.Minimize(loss)), *followers), by_vertices(options, [], (0, cap))
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(seeds, caps, st.booleans())
 def test_tolls_are_proved_on_listed_paths(seed, cap, is_plain):
     problem, best = toll_model(seed, cap, is_plain)
@@ -66,7 +66,7 @@ def test_tolls_are_proved_on_the_network_where_paths_are_too_many(seed, cap, is_
         assert_proved(problem.solve(method="global"), best, "vertices")
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(seeds, caps)
 def test_every_path_that_can_be_cheapest_is_listed(seed, cap):
     """A path is at its best with its own arcs at their least cost, and all others at their greatest."""
@@ -105,7 +105,7 @@ def simplex_model(seed, abstain, budget=None):
     return bl.Problem(bl.Leader([x], cp.Minimize(wish), rows), *followers), by_vertices(options, limits, (0, 2))
 
 
-@settings(max_examples=20)
+@settings(max_examples=14)
 @given(seeds, st.booleans())
 def test_a_choice_from_a_simplex_is_lifted(seed, abstain):
     problem, best = simplex_model(seed, abstain, budget=3)

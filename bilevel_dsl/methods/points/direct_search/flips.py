@@ -26,7 +26,7 @@ _BLIND = 0.2
 _TEMPERATURE = 0.15
 # Fruitless moves for each integer: after which the search goes elsewhere, and after which it ends.
 _RESTART, _PATIENCE = 10, 500
-# The search ends when so many draws in a row bring nothing new.
+# The search ends when so many draws in a row bring nothing new, or two for each integer if that is fewer.
 _EXHAUSTED = 30
 
 
@@ -62,7 +62,7 @@ class Flips:
         current, known = context.followers.admissible(context.start), None
         value = violation = math.inf
         fruitless = stale = 0
-        while fruitless < _PATIENCE * size and stale < _EXHAUSTED and not context.deadline.passed:
+        while fruitless < _PATIENCE * size and stale < min(_EXHAUSTED, 2 * size) and not context.deadline.passed:
             best = context.best.incumbent
             if best and best is not known:
                 current, value, violation, known, fruitless = best.point, best.value, 0.0, best, 0

@@ -1,8 +1,9 @@
 """The least value that the leader can have under one plan, with the followers kept warm from plan to plan."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -117,15 +118,13 @@ class OpposedJudge(Judge):
         return Switched.of(program, x, form.leader.variables.integer & (low >= 0) & (high <= 1))
 
     @cached_property
-    def _solvers(self) -> dict[int, Solver]:
-        """By how many plans each takes at once."""
-        program = self._switched.program
-        copies = {1, max(_AT_ONCE // (program.size + program.constraint_count), 1)}
-        return {count: Solver(side_by_side(program, count), "highs") for count in copies}
+    def _solver(self) -> Callable[[int], Solver]:
+        """By how many plans it takes at once."""
+        return cache(lambda copies: Solver(side_by_side(self._switched.program, copies), "highs"))
 
     def _responses(self, xs: Array, copies: int, deadline: Deadline) -> Array:
         """A row for each x, of NaN if there is none. Each copy gets a run of neighbours, and so stays warm."""
-        solver, size = self._solvers[copies], self._switched.program.size
+        solver, size = self._solver(copies), self._switched.program.size
         runs = np.minimum(np.arange(copies * math.ceil(len(xs) / copies)), len(xs) - 1).reshape(copies, -1)
         (lower, upper), ys = self._switched.bounds(xs), np.full((len(xs), size), np.nan)
         lower, upper = np.where(np.isinf(lower), -_WIDE, lower), np.where(np.isinf(upper), _WIDE, upper)
@@ -145,7 +144,8 @@ class OpposedJudge(Judge):
         form, program = self.workspace.structure.form, self._switched.program
         xs = np.tile(self._origin[form.leader.symbol], (len(plans), 1))
         xs[:, self._entries] = plans
-        ys = self._responses(xs, max(self._solvers) if len(plans) >= _LONG_RUN * max(self._solvers) else 1, deadline)
+        copies = max(_AT_ONCE // (program.size + program.constraint_count), 1)
+        ys = self._responses(xs, copies if len(plans) >= _LONG_RUN * copies else 1, deadline)
         outcomes, ys = ~np.isnan(ys).any(axis=1), np.nan_to_num(ys)
         point = program.unpack(ys.T) | {form.leader.symbol: xs.T}
         point[form.leader.symbol] = form.leader.tighten(point)
