@@ -253,6 +253,6 @@ def _rows(expressions: Sequence[Expression], starts: dict[Node, int], width: int
         columns = np.concatenate([np.zeros_like(offset), columns])
         return sparse.by_entries(np.concatenate([constant[offset], data]), rows, columns, shape)
     constants = sparse.by_rows(constant[offset], np.zeros_like(offset), np.append(0, np.cumsum(constant != 0)), shape)
-    matrix = sparse.by_rows(data, columns, np.append(0, counts.cumsum()), shape) + constants
-    matrix.sort_indices()
-    return matrix
+    matrix = sparse.by_rows(data, columns, np.append(0, counts.cumsum()), shape)
+    matrix.sum_duplicates()  # SciPy adds sorted matrices several times sooner, and keeps them sorted.
+    return matrix + constants

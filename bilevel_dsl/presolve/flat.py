@@ -289,8 +289,13 @@ class Flat:
             matrix, constant = outputs @ columns.matrix, outputs @ columns.constant
         if not (np.isfinite(matrix.data).all() and np.isfinite(constant).all()):
             return None
-        matrix = sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * (abs(outputs) @ abs(columns.matrix))))
-        constant *= np.abs(constant) > _CANCELLED * (abs(outputs) @ np.abs(columns.constant))
+        sizes, factors = (
+            by_rows(np.abs(own.data), own.indices, own.indptr, own.shape) for own in (outputs, columns.matrix)
+        )
+        most = sizes @ (factors @ np.ones(factors.shape[1]))  # No entry of a row is a sum of larger terms.
+        if (np.abs(matrix.data) <= _CANCELLED * np.repeat(most, np.diff(matrix.indptr))).any():
+            matrix = sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * (sizes @ factors)))
+        constant *= np.abs(constant) > _CANCELLED * (sizes @ np.abs(columns.constant))
         return self.with_rows(replace(self.rows, expression=Expression(columns.nodes, matrix, constant)))
 
     def from_tape(self, rows: sp.csr_array) -> Expression:
