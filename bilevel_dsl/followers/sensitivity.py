@@ -85,6 +85,7 @@ class _Alone:
         self._last: Any = None
         self._last_x, self._reach = np.zeros(x.size), np.inf
 
+    @np.errstate(all="ignore")
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
         x = point[self._x]
         distance = float(np.linalg.norm(x - self._last_x) / (np.linalg.norm(np.abs(x) + np.abs(self._last_x)) or 1.0))
@@ -108,6 +109,7 @@ class _Alone:
         self._last, self._last_x = exact, x
         return self._newton.response(exact, point)
 
+    @np.errstate(all="ignore")
     def pull_back(self, point: Point, weights: Point) -> Array:
         level = self._solver.level
         if self._last is None or not any(weights[symbol].any() for symbol in (level.symbol, level.u, level.v)):

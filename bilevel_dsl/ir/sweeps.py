@@ -155,8 +155,8 @@ class Swept:
     @cached_property
     def _second(self) -> tuple[sp.csr_array, sp.csr_array]:
         """How the arguments move each other, and the terms' weighted second partials by their own arguments."""
-        first: list[Any] = []
-        second: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        first: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        second = first.copy()
         for (rows, own, _, _, pairs), (slopes, weights) in zip(self._sweeps.layers, self._reverse[1], strict=True):
             places = np.arange(rows.start, rows.stop).reshape(-1, own.stop - own.start)
             first += [(slope, np.arange(own.start, own.stop), at) for slope, at in zip(slopes, places, strict=False)]

@@ -29,10 +29,10 @@ def fit(cost, shape=40, **attributes):
     return model
 
 
-def within(rows):
+def within(rows, cost=lambda w: cp.sum_squares(w - DATA[0] / 5)):
     def model(x):
         w = cp.Variable(40, name="w")
-        return w, cp.sum_squares(w - DATA[0] / 5), rows(x, w), cp.sum_squares(w - 0.1)
+        return w, cost(w), rows(x, w), cp.sum_squares(w - 0.1)
 
     return model
 
@@ -93,6 +93,9 @@ OF_INTERIOR_POINTS = {
     ),
     "rows that move": within(lambda x, w: [DATA[:9] @ w <= x[0] - 1, DATA[9:] @ w == x[1], cp.abs(w) <= 1e6]),
     "a sparse core": fit(lambda x, w: cp.sum_squares(w - PICTURE) * (1 + x[1]) + x[0] * cp.tv(w) / 2, PICTURE.shape),
+    "no curved cost": within(
+        lambda x, w: [cp.norm(w - DATA[1] * x[1] / 9) <= x[0], w[0] <= 0.1], lambda w: DATA[0] @ w
+    ),
     "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA @ w >= -x[1]]),
 }
 MODELS |= OF_INTERIOR_POINTS

@@ -127,7 +127,9 @@ class InteriorNewton:
 
     def _pushed(self, at: Interior, p: Array, least: float) -> Interior:
         cones, multipliers = self._cones, at.multipliers.copy()
-        push = np.clip(max(np.abs(at.violation).max(), np.abs(at.imbalance).max() / at.size), least, _PUSH[1])
+        push = np.clip(
+            max(np.abs(at.violation).max(initial=0.0), np.abs(at.imbalance).max() / at.size), least, _PUSH[1]
+        )
         slack = at.slack - at.violation[self._conic]
         slack[cones.heads] += np.maximum(-cones.eigenvalues(slack)[1], 0.0) + push
         outside = np.maximum(-cones.eigenvalues(multipliers[self._conic])[1], 0.0)

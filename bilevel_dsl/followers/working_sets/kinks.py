@@ -70,7 +70,8 @@ class KinkedNewton:
             if at.error <= ACCURACY or np.abs(at.slope).max() <= _ROUGH * pull:
                 at = self._cost.at(at.decisions, replace(given, multipliers=at.multipliers))
             try:
-                at = at if at.error <= ACCURACY else self._step(self._with_new_groups(at))
+                at = self._with_new_groups(at)
+                at = at if at.error <= ACCURACY else self._step(at)
             except np.linalg.LinAlgError:
                 return None
         return None
