@@ -52,6 +52,13 @@ class Conditions:
             errors += [dual.violation(tape(point)) / steepest for dual, tape in self._dual_cones]
             return float(np.nan_to_num(join(errors), nan=np.inf, posinf=np.inf).max())
 
+    def gap(self, point: Point) -> float:
+        """The duality gap: what the multipliers leave unbalanced, valued at the point, and their slack."""
+        level = self.level
+        unbalanced = np.abs(self.imbalance(point)[0]) @ np.abs(point[level.symbol])
+        of_cones = point[level.w] @ level.parts(level.tape(point))[3]
+        return float(unbalanced + point[level.u] @ np.abs(level.slack(point)) + abs(of_cones))
+
     def imbalance(self, point: Point) -> tuple[Array, Array]:
         """The Lagrangian's gradient, and the size of the terms of each entry."""
         (below, above), count, u = self.level.bounded, self.level.inequalities.size, point[self.level.u]

@@ -49,5 +49,6 @@ def for_large_follower(level: Level, program: Program) -> Newton | None:
         return None
     interior = InteriorNewton(level, program)
     core = len(interior.equations.core)
-    is_dense = core <= _LARGEST_CORE and core**3 / 3 <= _FACTOR_SHARE * max(work, _INTERIOR_WORK)
-    return interior if (has_many_cones if interior.equations.is_sparse else is_dense) else None
+    if interior.equations.is_sparse:
+        return interior if has_many_cones else None
+    return interior if core <= _LARGEST_CORE and (has_many_cones or core**3 / 3 <= _FACTOR_SHARE * work) else None

@@ -11,7 +11,6 @@ from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.conic import conic_form
 from bilevel_dsl.followers.active_set import ActiveSetNewton
 from bilevel_dsl.followers.conditions import Conditions, multipliers
-from bilevel_dsl.followers.interior.method import InteriorNewton
 from bilevel_dsl.followers.newton import Newton, for_large_follower
 from bilevel_dsl.followers.splitting import Splitting
 from bilevel_dsl.ir.backend import Outcome, Solution
@@ -24,8 +23,8 @@ from bilevel_dsl.workspace import Workspace
 KKT_ERROR = 1e-8
 """A convex follower's point that meets its KKT conditions to this is optimal."""
 
-# An interior point proves itself by its duality gap, and meets the conditions only to this.
-_INTERIOR_KKT_ERROR = 1e-5
+# Rounding may hold a large follower at the first error. Its duality gap must then be within the second, as Clarabel's.
+_LARGE_KKT_ERROR, _LARGE_GAP = 1e-5, 1e-7
 # What the solvers are asked for: the most that the simplex method, and an interior-point method, reliably deliver.
 _SIMPLEX_ACCURACY, _INTERIOR_ACCURACY = 1e-9, 1e-10
 # A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
@@ -199,10 +198,16 @@ class FollowerSolver:
             return None
         own = self.newton.response(exact, point)
         value = float(self.level.tape(point | own)[0])
-        allowed = _INTERIOR_KKT_ERROR if isinstance(self.newton, InteriorNewton) else KKT_ERROR
-        if not (np.isfinite(value) and self.conditions.error(point | own) <= allowed):
-            return None
-        return self._doubted(point, Response(Outcome.SOLVED, own, value, proved=True))
+        error = self.conditions.error(point | own) if np.isfinite(value) else math.inf
+        is_near = self.large_newton is not None and KKT_ERROR < error <= _LARGE_KKT_ERROR
+        if error <= KKT_ERROR or (is_near and self.conditions.gap(point | own) <= _LARGE_GAP * (1 + abs(value))):
+            return self._doubted(point, Response(Outcome.SOLVED, own, value, proved=True))
+        if self.large_newton and error < math.inf and not self.level.u.size + self.level.w.size:
+            # Any other solver would meet the same linear system, and take far longer to fail.
+            self.doubt = "its Hessian is too nearly singular"
+            self._tried.add(self.program.parameter_vector(point).tobytes())
+            return Response(Outcome.SOLVED, own, value)
+        return None
 
     def _is_on_a_tail(self, at: Any, point: Point) -> bool:
         """Far out on exp(y), slope and curvature both vanish, though no optimum is attained."""

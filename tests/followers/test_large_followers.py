@@ -69,6 +69,12 @@ MODELS = {
     ),
     "limits that move": within(lambda x, w: [w <= x[0] / 10, 2 * w >= -x[1] / 5, w <= 0.12]),
     "equations too": within(lambda x, w: [w <= x[0] / 5, w >= 0, DATA[1:3] @ w == x[1], cp.sum(w) == 1]),
+    "budgets": within(lambda x, w: [cp.norm1(w) <= 2 * x[0], DATA[1:4] @ w <= x[1] - 0.5, cp.sum(w) <= 99]),
+    "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA[:3] @ w >= -x[1]]),
+    "a mixed norm": fit(
+        lambda x, w: cp.sum_squares(DATA @ w - LABELS) + 2 * x[0] * cp.mixed_norm(w, 2, 1) + x[1] * cp.sum_squares(w),
+        (40, 3),
+    ),
     "group lasso": fit(
         lambda x, w: cp.sum_squares(DATA @ w - TARGET) + 9 * x[0] * groups(w) + x[1] * cp.sum_squares(w)
     ),
@@ -96,7 +102,7 @@ OF_INTERIOR_POINTS = {
     "no curved cost": within(
         lambda x, w: [cp.norm(w - DATA[1] * x[1] / 9) <= x[0], w[0] <= 0.1], lambda w: DATA[0] @ w
     ),
-    "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA @ w >= -x[1]]),
+    "a cone": within(lambda x, w: [cp.norm(w - 0.01) <= x[0] / 4, DATA @ w >= -x[1]]),
 }
 MODELS |= OF_INTERIOR_POINTS
 
@@ -155,3 +161,14 @@ def test_no_method_answers_for_a_follower_that_has_no_response(name, monkeypatch
         point = workspace.form.origin() | workspace.scaled.convert({symbol: np.array([where])})
         response = solver.solve(point, Deadline())
         assert response.proved and (response.point is not None) == exists
+
+
+def test_a_response_that_rounding_hides_is_not_proved(monkeypatch):
+    """The least cost is zero, at weights of about 1e9 on directions whose curvature is lost in the Hessian."""
+    monkeypatch.setattr(newton, "_DENSE_WORK", 0)
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(15, 15)))[0]
+    data = turn * np.geomspace(1, 1e-9, 15) @ turn.T
+    x, w = cp.Variable(name="x", bounds=[1, 2]), cp.Variable(15, name="w")
+    follower = bl.Follower(w, cp.Minimize(cp.sum_squares(data @ w - x * TARGET)))
+    result = bl.Problem(bl.Leader(x, cp.Minimize(x)), follower).solve(method="descent", presolve=False)
+    assert result.status == "unverified" or follower.objective.value < 1e-5

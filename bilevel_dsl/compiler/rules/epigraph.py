@@ -24,6 +24,9 @@ def _magnitude(scope: Scope, argument: Expression) -> Expression:
     formula = apply("abs", argument)
     if scope.is_given(argument):
         return formula
+    are_norms = all(node in scope.helpers and scope.helpers[node].nonnegative for node in argument.nodes)
+    if are_norms and (argument.matrix.data >= 0).all() and (argument.constant >= 0).all():
+        return argument
     argument = scope.affine(argument, "magnitude")
     helper = scope.helper(formula, 1, (argument, "magnitude"), nonnegative=True)
     scope.define(argument - helper, -argument - helper)

@@ -16,13 +16,13 @@ from bilevel_dsl.ir.sweeps import Swept
 CURVED = 1e-6
 """A curvature above this need not be known exactly."""
 
-# An equation's penalty is this many times the cost's mean curvature. More would show rounding in the slopes.
+# A total's penalty is this many times the cost's mean curvature. More would show rounding in the slopes.
 _PENALTY = 1e4
 
 
 @dataclass(frozen=True)
 class Given:
-    """The parameters, the box at those, and the equations' offsets and multipliers."""
+    """The parameters, the box at those, and the totals' offsets and multipliers."""
 
     p: Array
     box: Box
@@ -34,7 +34,7 @@ class Given:
 class Resting:
     """A point with tight helpers. `left` and `right` are the cost's one-sided slopes by each decision.
 
-    `gradient` has the equations' pull in it, by their `multipliers`. `of_norms` is the groups' pull on their members.
+    `gradient` has the totals' pull in it, by their `multipliers`. `of_norms` is the groups' pull on their members.
     """
 
     given: Given
@@ -62,41 +62,58 @@ class Resting:
 
 
 class KinkedCost:
-    """As a function of the decisions alone. The equations are in it, as an augmented Lagrangian."""
+    """As a function of the decisions alone. The totals are in it, as an augmented Lagrangian."""
 
     def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
         self._level, self._program, self._sweeps = level, program, program.sweeps
         self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
-        self._equations, self.normals = places.equations, places.equations.slopes[:, : level.visible].toarray()
+        self._totals, self._rows, self._budgets = places.totals, places.totals.slopes.toarray(), places.budgets
+        self._floors = np.where(np.arange(len(self._rows)) < len(self._budgets), 0.0, -np.inf)  # Of their multipliers.
         self._linear = self._sweeps.linear[:1].toarray()[0]
         self._kink = np.full(level.visible, np.inf)
         self._kink[self._kinks.variables] = self._kinks.places
-        self.penalties = np.zeros(len(self.normals))
+        self._penalties = np.ones(len(self._rows))
 
     def given(self, point: Point, multipliers: Array) -> Given:
         p = self._program.parameter_vector(point)
-        return Given(p, self._limits.box(p), self._equations.offsets(p), multipliers)
+        return Given(p, self._limits.box(p), self._totals.offsets(p), multipliers)
 
-    def weigh_equations(self, at: Resting) -> None:
+    def weigh_totals(self, at: Resting) -> None:
         """A vector of random signs meets the mean curvature."""
-        if len(self.normals):
+        if len(self._rows):
             forms, signs = self._sweeps.forms, np.random.default_rng(0).choice([-1.0, 1.0], len(at.y))
             mean = (forms @ signs) @ at.swept.bent(forms @ signs) / len(at.slope)
-            self.penalties = _PENALTY * (mean if mean > CURVED else 1.0) / (self.normals**2).sum(axis=1).clip(CURVED)
+            self._penalties = _PENALTY * (mean if mean > CURVED else 1.0) / (self._rows**2).sum(axis=1).clip(CURVED)
 
     def value(self, decisions: Array, given: Given) -> tuple[Array, Swept, float]:
-        """All variables, the smooth cost there, and the whole cost with the equations' penalties."""
+        """All variables, the smooth cost there, and the whole cost with the totals' penalties."""
         kinks, y = self._kinks, np.pad(decisions, (0, len(self._linear) - len(decisions)))
         y[kinks.helpers] = (kinks.slopes * decisions[kinks.variables] + kinks.offsets).max(axis=0)
         y[self._groups.helpers] = self._groups.norms(decisions)
-        swept, misses = self._sweeps.at(self._sweeps.forms @ y, given.p), self.normals @ decisions + given.offsets
-        return y, swept, swept.value + self._linear @ y + (given.multipliers + self.penalties * misses / 2) @ misses
+        swept, misses = self._sweeps.at(self._sweeps.forms @ y, given.p), self.misses(y, given)
+        return y, swept, swept.value + self._linear @ y + (given.multipliers + self._penalties * misses / 2) @ misses
+
+    def misses(self, y: Array, given: Given) -> Array:
+        """A budget that is slack counts only until its multiplier is zero."""
+        return np.maximum(self._rows @ y + given.offsets, (self._floors - given.multipliers) / self._penalties)
+
+    def totals(self, at: Resting) -> tuple[Array, Array]:
+        """Their slopes by the decisions in the direction of descent, and their penalties, or zero if they are slack."""
+        kinks, groups, normals = self._kinks, self._groups, self._rows[:, : len(at.slope)].copy()
+        if len(self._budgets):
+            follows = np.where(self._is_above(at)[kinks.variables], *kinks.slopes[::-1])
+            normals[:, kinks.variables] += self._rows[:, kinks.helpers] * follows
+            normals[:, groups.members] += self._rows[:, groups.helpers[groups.group]] * self.normal(at.y)
+        return normals, self._penalties * (at.multipliers > self._floors)
+
+    def _is_above(self, at: Resting) -> Array:
+        """Whether each decision is above its kink, or about to be."""
+        return (at.decisions > self._kink) | ((at.decisions == self._kink) & (at.slope < 0))
 
     def at(self, decisions: Array, given: Given, known: tuple[Array, Swept, float] | None = None) -> Resting:
         kinks, groups, (y, swept, value) = self._kinks, self._groups, known or self.value(decisions, given)
-        multipliers = given.multipliers + self.penalties * (self.normals @ decisions + given.offsets)
-        gradient = self._linear + self._sweeps.forms.pull(swept.slope)
-        gradient[: len(decisions)] += multipliers @ self.normals
+        multipliers = np.maximum(given.multipliers + self._penalties * (self._rows @ y + given.offsets), self._floors)
+        gradient = self._linear + self._sweeps.forms.pull(swept.slope) + multipliers @ self._rows
         left, right = gradient[: len(decisions)].copy(), gradient[: len(decisions)].copy()
         for own, is_past in ((left, decisions > self._kink), (right, decisions >= self._kink)):
             own[kinks.variables] += gradient[kinks.helpers] * np.where(is_past[kinks.variables], *kinks.slopes[::-1])
@@ -127,15 +144,15 @@ class KinkedCost:
 
     def piece(self, at: Resting, own: Array) -> Box:
         """The interval on which the cost is smooth, in the direction of descent."""
-        low, high, kink, decisions = at.given.box[0][own], at.given.box[1][own], self._kink[own], at.decisions[own]
-        is_above = (decisions > kink) | ((decisions == kink) & (at.slope[own] < 0))
+        low, high, kink, is_above = (part[own] for part in (*at.given.box, self._kink, self._is_above(at)))
         return np.where(is_above, np.maximum(kink, low), low), np.where(is_above, high, np.minimum(kink, high))
 
     def bent(self, at: Resting, direction: Array) -> Array:
-        """The Hessian of the smooth cost and the equations' penalties, times a direction of the decisions."""
+        """The Hessian of the smooth cost and the totals' penalties, times a direction of the decisions."""
         forms, whole = self._sweeps.forms, np.pad(direction, (0, len(at.y) - len(direction)))
         bent = forms.pull(at.swept.bent(forms @ whole))[: len(direction)]
-        return bent + (self.penalties * (self.normals @ direction)) @ self.normals
+        normals, penalties = self.totals(at)
+        return bent + (penalties * (normals @ direction)) @ normals
 
     def _of_norms(self, at: Resting) -> tuple[Array, sp.csr_array]:
         """The norms' Hessian is this diagonal less the matrix's transpose times itself."""
@@ -171,13 +188,15 @@ class KinkedCost:
         u[kinks.rows] = np.array([at.gradient[kinks.helpers] - steep, steep]) / kinks.weights
         w[groups.heads] = at.gradient[groups.helpers] / groups.scale
         w[groups.tails] = -at.of_norms / groups.weights / groups.scale[groups.group]
-        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: at.multipliers, level.w: w}
+        u[self._budgets], v = np.split(at.multipliers, [len(self._budgets)])
+        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: v, level.w: w}
 
     def gram(self, at: Resting, own: Array) -> Array:
         """These rows and columns of the Hessian."""
         hessian = self._sweeps.forms.gram(at.swept.curvature, own)
-        if len(self.normals):
-            hessian += (self.normals[:, own].T * self.penalties) @ self.normals[:, own]
+        if len(self._rows):
+            normals, penalties = self.totals(at)
+            hessian += (normals[:, own].T * penalties) @ normals[:, own]
         if len(self._groups.helpers):
             diagonal, radial = self._of_norms(at)
             hessian += np.diag(diagonal[own]) - (radial[:, own].T @ radial[:, own]).toarray()

@@ -2,7 +2,7 @@
 
 That is a lasso, an elastic net, a group lasso, a classifier, or the dual of a kernel machine. A variable that rests is
 left out of Newton's step, and joins when its slope says that it would gain. A factor of the Hessian is kept as a
-preconditioner for as long as the working set stays the same. A few equations are met by the method of multipliers.
+preconditioner for as long as the working set stays the same. A few totals are met by the method of multipliers.
 """
 
 from __future__ import annotations
@@ -29,7 +29,9 @@ _JOINING, _GROWTH = 10, 0.3
 _ITERATIONS = 25
 # Their accuracy in a Newton step is the residual so far, but no worse than the first. The second is for an adjoint.
 _ROUGH, _FINE = 1e-2, 1e-6
-# In an adjoint, the equations' multipliers take up to so many steps.
+# On a nearly singular Hessian, the method ends after so many steps that do not halve an error below this.
+_STALLS, _ROUNDED = 2, 1e-6
+# In an adjoint, the totals' multipliers take up to so many steps.
 _ADJOINT_STEPS = 10
 
 
@@ -39,7 +41,7 @@ class KinkedNewton:
     def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
         self._level, self._program, self._sweeps = level, program, program.sweeps
         self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
-        self._equations, self._cost = places.equations, KinkedCost(level, program, places)
+        self._totals, self._budgets, self._cost = places.totals, places.budgets, KinkedCost(level, program, places)
         self._factor: tuple[Array, Solve] | None = None
         self._last: Resting | None = None
 
@@ -48,7 +50,7 @@ class KinkedNewton:
         y = point[self._level.symbol]
         if self._last and not y.any():
             return self._last
-        given = self._cost.given(point, point[self._level.v])
+        given = self._cost.given(point, np.append(point[self._level.u][self._budgets], point[self._level.v]))
         return self._cost.at(np.clip(y[: self._level.visible], *given.box), given)
 
     def solve(self, start: Resting, point: Point, deadline: Deadline) -> Resting | None:
@@ -57,17 +59,19 @@ class KinkedNewton:
             return None
         for old, new in zip(start.given.box, given.box, strict=True):  # What rests on a limit moves with it.
             decisions = np.where(start.decisions == old, new, decisions)
-        self._cost.weigh_equations(start)
+        self._cost.weigh_totals(start)
         at: Resting | None = self._cost.at(np.clip(decisions, *given.box), given)
+        least, stalls = np.inf, 0
         for _ in range(_STEPS):
             if at is None or deadline.passed or not np.isfinite(at.slope).all():
                 return None
-            misses = np.abs(self._cost.normals @ at.decisions + given.offsets)
-            if at.error <= ACCURACY and (misses <= ACCURACY).all():
+            stalls = stalls + 1 if least / 2 < at.error <= _ROUNDED else 0
+            least, is_stationary = min(least, at.error), at.error <= ACCURACY or stalls >= _STALLS
+            if is_stationary and (np.abs(self._cost.misses(at.y, at.given)) <= ACCURACY).all():
                 self._last = at
                 return at
-            pull = np.abs((at.multipliers - at.given.multipliers) @ self._cost.normals).max()
-            if at.error <= ACCURACY or np.abs(at.slope).max() <= _ROUGH * pull:
+            pull = np.abs((at.multipliers - at.given.multipliers) @ self._totals.slopes).max()
+            if is_stationary or np.abs(at.slope).max() <= _ROUGH * pull:
                 at = self._cost.at(at.decisions, replace(given, multipliers=at.multipliers))
             try:
                 at = self._with_new_groups(at)
@@ -122,7 +126,7 @@ class KinkedNewton:
         return self._cost.at(tried[-1][0], at.given, tried[-1][1])
 
     def _new_factor(self, at: Resting, own: Array) -> Solve:
-        self._factor = own, factorised(self._cost.gram(at, own))
+        self._factor = own, factorised(self._cost.gram(at, own), has_bounds=self._level.u.size > 0)
         return self._factor[1]
 
     def _by_old_factor(self, at: Resting, own: Array, right: Array, accuracy: float) -> Array | None:
@@ -144,16 +148,16 @@ class KinkedNewton:
         on_y, adjoint = weights[self._level.symbol].copy(), np.zeros(len(at.y))
         on_y[kinks.variables] += follows * on_y[kinks.helpers]
         on_y[groups.members] += normal * on_y[groups.helpers][groups.group]
-        on_y, on_equations = on_y[: len(at.slope)], np.zeros(len(self._cost.normals))
-        left = on_y
+        left = on_y = on_y[: len(at.slope)]
+        (normals, penalties), on_totals = self._cost.totals(at), np.zeros(len(at.multipliers))
         for _ in range(_ADJOINT_STEPS if len(own) else 0):
-            left = on_y - on_equations @ self._cost.normals
+            left = on_y - on_totals @ normals
             found = self._by_old_factor(at, own, left[own], _FINE)
             adjoint[own] = self._new_factor(at, own)(left[own]) if found is None else found
-            on_equations += (change := self._cost.penalties * (self._cost.normals[:, own] @ adjoint[own]))
-            if (np.abs(change) <= _FINE * np.abs(on_equations)).all():
+            on_totals += (change := penalties * (normals[:, own] @ adjoint[own]))
+            if (np.abs(change) <= _FINE * np.abs(on_totals)).all():
                 break
-        slope = on_equations @ self._equations.moves
+        slope = on_totals @ self._totals.moves
         if self._limits.own.moves.nnz:
             held = self._limits.own[self._limits.holding(at.decisions, self._cost.balanced(at)[1], at.given.p)]
             unmet = left - self._cost.hessian(at)(adjoint[: len(on_y)])

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, stack
 from bilevel_dsl.ir.tape import Tape, row_any
 
-# The equations are kept as a dense matrix, and each slows the search for the working set.
-_MOST_EQUATIONS = 20
+# Rows over several variables are kept as a dense matrix, and each slows the search for the working set.
+_MOST_TOTALS = 20
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Kinks:
 
     @classmethod
     def of(cls, g: Rows, helpers: Array, visible: int) -> Kinks | None:
-        on_helpers = sp.coo_array(sp.csc_array(g.slopes[:, helpers]))
+        on_helpers = sp.coo_array(sp.csc_array(g.slopes[:, helpers].minimum(0.0)))
         rows, count = on_helpers.row, len(helpers)
-        is_paired = np.array_equal(on_helpers.col, np.arange(count).repeat(2)) and (on_helpers.data < 0).all()
+        is_paired = np.array_equal(on_helpers.col, np.arange(count).repeat(2))
         lines = g.slopes[rows][:, :visible]
         is_own = np.array_equal(np.diff(g.slopes.indptr)[rows], np.diff(lines.indptr) + 1)
         if not (is_paired and is_own) or (np.diff(lines.indptr) > 1).any() or g.moves[rows].nnz:
@@ -136,32 +136,36 @@ class Limits:
 
 @dataclass(frozen=True)
 class RestingPlaces:
+    """`totals` are the other constraints: first the `budgets`, which are rows of g, and then the equations."""
+
     kinks: Kinks
     groups: Groups
     limits: Limits
-    equations: Rows
+    totals: Rows
+    budgets: Array
 
     @classmethod
     def of(cls, level: Level, parameters: list[Symbol]) -> RestingPlaces | None:
         """None unless these account for all of the level's constraints."""
         y, visible = level.symbol, level.visible
         is_affine = not level.tape.outputs[1:, level.tape.first_term :].nnz
-        if not is_affine or level.equalities.size > _MOST_EQUATIONS or _has_curved_helper(level):
+        if not is_affine or _has_curved_helper(level):
             return None
-        g, entries, equations = (
-            Rows.of(rows, y, parameters) for rows in (level.g, level.cone_entries, level.equalities)
+        rows, entries = (
+            Rows.of(own, y, parameters) for own in (stack([level.g, level.equalities]), level.cone_entries)
         )
+        g, equations = rows[np.arange(level.u.size)], np.arange(level.u.size, len(rows.constants))
         groups, is_helper = Groups.of(level, entries), np.arange(y.size) >= visible
-        if groups is None or row_any(equations.slopes, is_helper).any():
+        if groups is None or row_any(rows.slopes[equations], is_helper).any():
             return None
-        is_norm = np.isin(np.arange(y.size), groups.helpers)
-        kinks = Kinks.of(g, np.flatnonzero(is_helper & ~is_norm), visible)
-        signs, limits = g[row_any(g.slopes, is_norm)], np.flatnonzero(~row_any(g.slopes, is_helper))
-        are_idle = (signs.slopes.data < 0).all() and (signs.constants <= 0).all() and not signs.moves.nnz
-        are_single = all((np.diff(own.slopes.indptr) == 1).all() for own in (signs, g[limits]))
-        if kinks is None or not (are_idle and are_single):
+        is_norm, floors = np.isin(np.arange(y.size), groups.helpers), sp.csr_array(g.slopes.minimum(0.0))
+        kinks, signs = Kinks.of(g, np.flatnonzero(is_helper & ~is_norm), visible), g[row_any(floors, is_norm)]
+        is_limit = (np.diff(g.slopes.indptr) == 1) & ~row_any(g.slopes, is_helper)
+        limits, budgets = np.flatnonzero(is_limit), np.flatnonzero(~is_limit & ~row_any(floors, is_helper))
+        are_idle = (np.diff(signs.slopes.indptr) == 1).all() and (signs.constants <= 0).all() and not signs.moves.nnz
+        if kinks is None or not are_idle or len(budgets) + len(equations) > _MOST_TOTALS:
             return None
-        return cls(kinks, groups, Limits(limits, g[limits], visible), equations)
+        return cls(kinks, groups, Limits(limits, g[limits], visible), rows[np.append(budgets, equations)], budgets)
 
 
 def _has_curved_helper(level: Level) -> bool:

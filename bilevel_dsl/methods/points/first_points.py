@@ -8,6 +8,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals
+from bilevel_dsl.methods.points.descent.method import first_start
 from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
 from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.reformulations.parts import high_point
@@ -22,7 +23,7 @@ def _run(context: Context) -> Proposals[None]:
 
     The favourite is sought only in need if it is nonlinear, or if the followers would never go along with any of it.
     """
-    yield Candidate(context.start, exact=True, ties=_are_ties_cheap(context))
+    yield Candidate(first_start(context), exact=True, ties=_are_ties_cheap(context))
     is_left_to_descent = context.structure.has_unique_responses and not context.form.has_integers
     if is_left_to_descent and not context.best.incumbent:
         yield Pause()

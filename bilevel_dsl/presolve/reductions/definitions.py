@@ -33,6 +33,8 @@ _DUST = 1e-11
 _MOST_GROWTH, _FEW_NONZEROS = 10, 1e4
 # Inside a curved term, the Hessian may have this many times the nonzeros of the definitions, or so many in all.
 _HESSIAN_GROWTH, _SMALL_HESSIAN = 4, 400
+# So many definitions that fill this share of their columns are a data matrix, whose Hessian is never formed.
+_SAMPLES, _FILLED = 50, 0.3
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,9 @@ def _keeps_hessian_sparse(flat: Flat, facts: _Facts, pivots: _Pivots) -> Array:
     distinct = np.bincount(np.unique(rests.col * count + owner[rests.row]) % count, minlength=count)
     entries = np.minimum(np.bincount(owner, length**2.0, count), distinct**2.0)
     is_sparse = entries <= _HESSIAN_GROWTH * np.bincount(owner, length + 1.0, count) + _SMALL_HESSIAN
-    return ~is_curved | is_sparse[flat.rows.owner[pivots.row]] | (flat.rows.owner[pivots.row] == LEADER)
+    rows = np.bincount(owner, minlength=count)
+    is_data = (rows >= _SAMPLES) & (np.bincount(owner, length, count) >= _FILLED * rows * distinct)
+    return ~is_curved | (is_sparse | is_data)[flat.rows.owner[pivots.row]] | (flat.rows.owner[pivots.row] == LEADER)
 
 
 def _independent(flat: Flat, pivots: _Pivots, facts: _Facts) -> _Pivots:

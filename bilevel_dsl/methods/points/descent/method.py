@@ -7,6 +7,7 @@ import numpy as np
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step, needs_continuous
+from bilevel_dsl.methods.points.descent.coordinates import Coordinates
 from bilevel_dsl.methods.points.descent.reduced import FEW_VARIABLES
 from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
 from bilevel_dsl.methods.starts import nearest_feasible
@@ -15,7 +16,8 @@ from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.verification.claims import Incumbent
 
 # One variable is scanned at so many points, first coarsely and then finely, and so many valleys are refined each time.
-_LINE_SCANS = ((7, 1), (19, 3))
+# A scan goes outwards from the start, until the value has risen so many times in a row.
+_LINE_SCANS = ((7, 1, 2), (19, 3, math.inf))
 # More variables are first scanned all together, at these shares of their ranges, by decades or evenly.
 _DIAGONAL = ((0.3, True), (0.55, True), (0.8, True), (0.7, False))
 # With few variables, the box is scanned at so many points for each.
@@ -70,8 +72,20 @@ def _follow(context: Context, known: Incumbent | None) -> Proposals[None]:
         yield Pause()
 
 
+def first_start(context: Context) -> Point:
+    """The user's. If there is none, a large follower starts in the middle of the box: its ends are the dearest."""
+    leader, start = context.form.leader, context.start
+    low, high = (side[: leader.visible] for side in context.workspace.analysis.boxes[leader.symbol])
+    is_box = not (leader.written or leader.written_cones or leader.equalities.size or context.form.has_integers)
+    is_default = np.array_equal(start[leader.symbol][: leader.visible], np.clip(0.0, low, high))
+    if not (is_box and is_default and (low > 0).all() and any(own.large_newton for own in context.followers.solvers)):
+        return start
+    coordinates = Coordinates((low, high))
+    return start | {leader.symbol: np.append(coordinates.x(coordinates.spread(0.5)), start[leader.symbol][len(low) :])}
+
+
 def _run(context: Context) -> Proposals[str | None]:
-    start = context.followers.admissible(context.start)
+    start = context.followers.admissible(first_start(context))
     reason = yield from streamed(context, lambda emit, deadline: _descend(context, start, emit, deadline))
     if context.form.leader.visible:
         yield from _follow(context, context.best.incumbent)
@@ -103,10 +117,16 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
 
 def _along_the_line(stepper: Stepper, first: Trial) -> None:
     scanned, refined = {first.z[0]: first}, set()
-    for count, most in _LINE_SCANS:
+    for count, most, patience in _LINE_SCANS:
         shares = np.linspace(0, 1, count)
         places = np.unique([stepper.coordinates.spread(share, way) for share in shares for way in (False, True)])
-        scanned |= {z: stepper.trial(np.array([z])) for z in places if z not in scanned}
+        for outwards in (places[places > first.z[0]], places[places < first.z[0]][::-1]):
+            last, rises = first, 0
+            for z in outwards:
+                if rises >= patience:
+                    break
+                scanned[z] = trial = scanned.get(z) or stepper.trial(np.array([z]))
+                last, rises = trial, rises + 1 if last.merit < trial.merit < math.inf else 0
         line = [scanned[z] for z in sorted(scanned)]
         triples = zip([line[0], *line], line, [*line[1:], line[-1]], strict=False)
         valleys = [three for three in triples if three[1].merit <= min(three[0].merit, three[2].merit, 1e300)]
