@@ -75,7 +75,7 @@ class KinkedNewton:
                 at = self._cost.at(at.decisions, replace(given, multipliers=at.multipliers))
             try:
                 at = self._with_new_groups(at)
-                at = at if at.error <= ACCURACY else self._step(at)
+                at = (self._step(at) or (at if at.error <= ACCURACY else None)) if at.error else at
             except np.linalg.LinAlgError:
                 return None
         return None

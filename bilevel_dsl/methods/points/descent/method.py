@@ -101,8 +101,7 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
     if leader.visible == 1:
         _along_the_line(stepper, first)
     elif leader.visible:
-        diagonal = [stepper.trial(coordinates.spread(*place)) for place in _DIAGONAL]
-        _refine(stepper, min(first, *diagonal, key=lambda trial: trial.merit))
+        _refine(stepper, min(first, *_down_the_diagonal(stepper), key=lambda trial: trial.merit))
         emit(Step("first descent"))
         emit(Pause())
         _restart(stepper, context.random(), deadline)
@@ -113,6 +112,16 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
     if stepper.best.merit == math.inf:
         return "the followers have no response at any x that descent tried; give x a .value at which they have one"
     return None
+
+
+def _down_the_diagonal(stepper: Stepper) -> list[Trial]:
+    """With many variables, the scan ends where the value rises."""
+    trials: list[Trial] = []
+    for z in sorted((stepper.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum, reverse=True):
+        trials.append(stepper.trial(z))
+        if len(z) > FEW_VARIABLES and len(trials) > 1 and trials[-2].merit < trials[-1].merit:
+            break
+    return trials
 
 
 def _along_the_line(stepper: Stepper, first: Trial) -> None:
