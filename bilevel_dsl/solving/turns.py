@@ -40,6 +40,7 @@ class _Player:
         self._run, self.stage, self.proposals = run, stage, proposals(run, stage, has_workers)
         self.proves, self._is_last_resort = proves, is_last_resort
         self.seconds = self._idle = 0.0
+        self.is_closing_in = False  # A proof that has halved the gap in one turn has the next too.
         self._boost, self._value = 1.0, math.inf  # The value is that of the last gain.
 
     def take_turn(self) -> str | None:
@@ -47,6 +48,8 @@ class _Player:
         run, began = self._run, self._run.clock.elapsed
         if self._is_last_resort and run.claims.incumbent:
             return ""
+        if not self.proves and run.claims.value < self._value - _BETTER_POINT * run.claims.magnitude:
+            self._boost = min(self._boost, 1.0)  # Its gain has been outdone.
         length = self.stage.share * max(_TURN_SECONDS, _TURN_GROWTH * began) * self._boost
         run.clock.turn_ends = began + min(length, self._allowance() - self.seconds)
         value_before = run.claims.incumbent.value if run.claims.incumbent else math.inf
@@ -55,6 +58,9 @@ class _Player:
         seconds = run.clock.elapsed - began
         self.seconds += seconds
         run.seconds[self.stage.method.name] += seconds
+        self.is_closing_in = (
+            self.proves and run.claims.value - run.claims.bound < (value_before - bound_before) / 2 < math.inf
+        )
         if self._has_gained(value_before, bound_before, seconds):
             self._boost, self._idle = _REWARD, 0.0
         else:
@@ -133,7 +139,7 @@ def take_turns(run: Run, plan: ModelClass) -> None:
                 cleanup.enter_context(closing(player.proposals))
             ended = player.take_turn()
             if ended is None:
-                players.append(player)
+                players.insert(0 if player.is_closing_in else len(players), player)
                 continue
             player.proposals.close()
             if ended and not (ended == _STALLED and run.termination):  # Why the proof ended says more.
