@@ -6,7 +6,7 @@ import cvxpy as cp
 import pytest
 from models import bard, build, only, random_linear
 
-from bilevel_dsl.methods.contract import Candidate, Method, Pause, Step
+from bilevel_dsl.methods.contract import Bound, Candidate, Method, Pause, Step
 from bilevel_dsl.methods.streaming import streamed
 from bilevel_dsl.solving import turns
 from bilevel_dsl.solving.plan import classify
@@ -98,6 +98,27 @@ def test_the_next_proof_takes_over_only_when_one_has_ended(monkeypatch):
     only(monkeypatch, [grid], [first, Method("unsuited", "", lambda _: "never", idler), second])
     names = [step.algorithm for step in bard()[0].solve().history if step.algorithm != "grid"]
     assert names == ["first", "first", "second"]
+
+
+def test_a_proof_that_halves_the_gap_has_the_next_turn_too(monkeypatch):
+    order = []
+
+    def search(context):
+        yield Candidate({context.form.leader.symbol: [1.0]})
+        for _ in range(4):
+            order.append("search")
+            yield Pause()
+
+    def proof(context):
+        for gap in (8, 7, 3, 2):
+            order.append(gap)
+            yield Bound(context.best.value - gap * context.best.magnitude, None)
+            yield Pause()
+
+    monkeypatch.setattr(turns, "_TURN_SECONDS", 1e3)
+    only(monkeypatch, [search], [proof])
+    bard()[0].solve()
+    assert order == ["search", 8, "search", 7, "search", 3, 2, "search"]
 
 
 def test_the_history_keeps_its_method_beside_the_finer_name():
