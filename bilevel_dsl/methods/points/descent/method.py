@@ -115,12 +115,12 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
 
 
 def _down_the_diagonal(stepper: Stepper) -> list[Trial]:
-    """With many variables, the scan ends where the value rises."""
+    """With many variables, the scan ends where the slope says that the value would rise."""
     trials: list[Trial] = []
     for z in sorted((stepper.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum, reverse=True):
-        trials.append(stepper.trial(z))
-        if len(z) > FEW_VARIABLES and len(trials) > 1 and trials[-2].merit < trials[-1].merit:
+        if len(z) > FEW_VARIABLES and trials and stepper.rises_towards(trials[-1], z):
             break
+        trials.append(stepper.trial(z))
     return trials
 
 

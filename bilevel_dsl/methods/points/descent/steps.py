@@ -152,6 +152,11 @@ class Stepper:
             return np.zeros(len(at.z), dtype=bool)
         return np.abs(self._slopes()).max(axis=0) <= _FLAT * (1 + abs(at.merit))
 
+    def rises_towards(self, at: Trial, z: Array) -> bool:
+        """False where the point is infeasible, since the objective is then no guide."""
+        evaluation = self.trial(at.z).evaluation
+        return bool(evaluation and at.merit == evaluation.values[0] and self._slopes()[0] @ (z - at.z) > 0)
+
     def between(self, low: Trial, middle: Trial, high: Trial) -> Trial:
         """Brent's method, for one variable."""
 
