@@ -12,8 +12,8 @@ from instances import random_program
 import bilevel_dsl as bl
 from bilevel_backends.casadi import CasadiBackend
 from bilevel_backends.highs import HighsBackend
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
 from bilevel_dsl.presolve.flat import Setting
 from bilevel_dsl.presolve.presolved import presolve

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.intervals import is_defined, ranges
 from bilevel_dsl.ir.program import Constraints, Program
@@ -14,6 +13,7 @@ from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import substitute
 from bilevel_dsl.levels.nesting import Nesting
 from bilevel_dsl.levels.session import Session
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Claims, Status

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_dsl.followers.faces import ZERO, Faces
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.expression import Array, Box, Point
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.lower_level.faces import ZERO, Faces
 from bilevel_dsl.methods.contract import Context, Proposals, Ray
 
 # How far an integer variable may move in one step of a ray.

@@ -6,9 +6,9 @@ import numpy as np
 
 from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.followers.faces import Faces
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.expression import Point, Symbol, join, stack
+from bilevel_dsl.lower_level.faces import Faces
 from bilevel_dsl.methods.contract import Candidate, Context, Proposals
 from bilevel_dsl.reformulations.parts import continuous, high_point
 

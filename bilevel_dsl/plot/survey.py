@@ -6,12 +6,12 @@ import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
-from bilevel_dsl.followers.solver import FollowerSolver
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, lift
 from bilevel_dsl.ir.limits import FAR
+from bilevel_dsl.lower_level.solver import FollowerSolver
 from bilevel_dsl.reformulations.parts import continuous, high_point
 from bilevel_dsl.workspace import Workspace
 

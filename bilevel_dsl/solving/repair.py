@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bilevel_dsl.followers.polish import NotAttained
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.lower_level.polish import NotAttained
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.methods.contract import Candidate
 from bilevel_dsl.verification.claims import Claims
 

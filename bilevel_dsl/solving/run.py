@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Proposal, Ray, Step
 from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock

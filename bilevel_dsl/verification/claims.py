@@ -6,9 +6,9 @@ from enum import StrEnum
 
 import numpy as np
 
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.presolve.scaling import Scaled
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.bounds import Bounds

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_dsl.display import Displayed
-from bilevel_dsl.followers.responses import Followers
-from bilevel_dsl.followers.solver import FollowerSolver, Response
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.solver import FollowerSolver, Response
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.constraints import ConstraintCheck, Violation
 from bilevel_dsl.workspace import Workspace

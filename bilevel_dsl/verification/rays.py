@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.expression import Point, join
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.verification import tolerances
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.followers.responses import Followers
-from bilevel_dsl.followers.sensitivity import ResponseMap
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Expression, Point, join, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.sensitivity import ResponseMap
 
 FEW_VARIABLES = 4
 """Up to this many variables, the box is scanned, and Nelder and Mead's method serves better than Gauss and Newton's."""

@@ -5,9 +5,9 @@ A site that closes takes its shipments with it, so a move of the integers alone 
 
 import numpy as np
 
-from bilevel_dsl.followers.faces import Faces
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.lower_level.faces import Faces
 from bilevel_dsl.methods.contract import Context
 from bilevel_dsl.reformulations.parts import continuous, high_point
 from bilevel_dsl.structure.record import Structure

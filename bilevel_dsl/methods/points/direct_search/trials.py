@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_dsl.followers.sensitivity import ResponseMap
 from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.lower_level.sensitivity import ResponseMap
 from bilevel_dsl.methods.contract import Context
 
 # Rows hold to this, and values that differ by this share are equal.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_dsl.followers.faces import FaceBounds
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.expression import Array, Point, lift, stack
 from bilevel_dsl.ir.limits import FAR
@@ -14,6 +13,7 @@ from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.semidefinite import is_semidefinite
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.faces import FaceBounds
 from bilevel_dsl.methods.contract import Context
 
 TOLERANCE = 1e-9

@@ -7,14 +7,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from bilevel_dsl.followers.faces import FaceBounds
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, Symbol, add, by_symbol, join, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
+from bilevel_dsl.lower_level.faces import FaceBounds
+from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.methods.proofs.tree import TOLERANCE, is_bounded_below
 from bilevel_dsl.reformulations.face import face_program
 from bilevel_dsl.reformulations.parts import bounded, extended, side_by_side

@@ -6,13 +6,13 @@ import pytest
 from models import network
 
 import bilevel_dsl as bl
-from bilevel_dsl.followers import newton
-from bilevel_dsl.followers.interior.method import InteriorNewton
-from bilevel_dsl.followers.responses import Followers
-from bilevel_dsl.followers.working_sets.kinks import KinkedNewton
-from bilevel_dsl.followers.working_sets.vertices import VertexNewton
 from bilevel_dsl.ir import sweeps
 from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.lower_level import newton
+from bilevel_dsl.lower_level.interior.method import InteriorNewton
+from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.working_sets.kinks import KinkedNewton
+from bilevel_dsl.lower_level.working_sets.vertices import VertexNewton
 from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
 
 RANDOM = np.random.default_rng(0)

@@ -13,8 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.followers.conditions import multipliers
-from bilevel_dsl.followers.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join, stack
@@ -23,6 +21,8 @@ from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.sweeps import Swept
 from bilevel_dsl.ir.tape import Tape, keep_entries
+from bilevel_dsl.lower_level.conditions import multipliers
+from bilevel_dsl.lower_level.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
 from bilevel_dsl.structure.blocks import components
 
 # The most rounds, and the most vertices in a mixture, whose Hessian is dense.

@@ -14,12 +14,12 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.followers.active_set import ActiveSetNewton
-from bilevel_dsl.followers.polish import least_change
-from bilevel_dsl.followers.responses import Followers
-from bilevel_dsl.followers.solver import FollowerSolver
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, Symbol, join
+from bilevel_dsl.lower_level.active_set import ActiveSetNewton
+from bilevel_dsl.lower_level.polish import least_change
+from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.solver import FollowerSolver
 from bilevel_dsl.reformulations.face import cone_pattern
 
 T = TypeVar("T")

@@ -12,9 +12,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bilevel_dsl.followers.working_sets.steps import Solve
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.sweeps import DataMatrix
+from bilevel_dsl.lower_level.working_sets.steps import Solve
 
 # A local variable is in no more rows than this, and in a block of no more variables.
 _FEW_ROWS, _BLOCK = 6, 4

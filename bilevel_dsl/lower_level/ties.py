@@ -9,12 +9,12 @@ import numpy as np
 
 from bilevel_dsl.certify.curvature import Curvature
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.followers.faces import ZERO, Faces, hold_decisions
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.expression import Expression, Point, Symbol, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.faces import ZERO, Faces, hold_decisions
 from bilevel_dsl.reformulations.face import cone_pattern, face_program
 from bilevel_dsl.reformulations.parts import high_point
 from bilevel_dsl.workspace import Workspace

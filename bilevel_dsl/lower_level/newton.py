@@ -5,13 +5,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.followers.interior.method import InteriorNewton
-from bilevel_dsl.followers.working_sets.kinks import KinkedNewton
-from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
-from bilevel_dsl.followers.working_sets.vertices import VertexNewton
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.lower_level.interior.method import InteriorNewton
+from bilevel_dsl.lower_level.working_sets.kinks import KinkedNewton
+from bilevel_dsl.lower_level.working_sets.resting_places import RestingPlaces
+from bilevel_dsl.lower_level.working_sets.vertices import VertexNewton
 
 # Working sets pay once forming the whole Hessian takes so many products.
 _DENSE_WORK = 5e5

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
-from bilevel_dsl.followers.working_sets.steps import Solve
 from bilevel_dsl.ir.expression import Array, Box, Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.sweeps import Swept
+from bilevel_dsl.lower_level.working_sets.resting_places import RestingPlaces
+from bilevel_dsl.lower_level.working_sets.steps import Solve
 
 CURVED = 1e-6
 """A curvature above this need not be known exactly."""

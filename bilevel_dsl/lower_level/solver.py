@@ -9,15 +9,15 @@ import numpy as np
 
 from bilevel_dsl.compiler.boxes import sample
 from bilevel_dsl.compiler.conic import conic_form
-from bilevel_dsl.followers.active_set import ActiveSetNewton
-from bilevel_dsl.followers.conditions import Conditions, multipliers
-from bilevel_dsl.followers.newton import Newton, for_large_follower
-from bilevel_dsl.followers.splitting import Splitting
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point, lift
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.lower_level.active_set import ActiveSetNewton
+from bilevel_dsl.lower_level.conditions import Conditions, multipliers
+from bilevel_dsl.lower_level.newton import Newton, for_large_follower
+from bilevel_dsl.lower_level.splitting import Splitting
 from bilevel_dsl.workspace import Workspace
 
 KKT_ERROR = 1e-8

@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.followers.interior.cones import Scaling, SecondOrderCones
-from bilevel_dsl.followers.interior.system import NormalEquations, block_diagonal
-from bilevel_dsl.followers.working_sets.steps import ACCURACY
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join, stack
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.sweeps import Swept
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.interior.cones import Scaling, SecondOrderCones
+from bilevel_dsl.lower_level.interior.system import NormalEquations, block_diagonal
+from bilevel_dsl.lower_level.working_sets.steps import ACCURACY
 
 # The most steps, and the most in a row that do not halve the error once it is acceptable.
 _STEPS, _STALLS = 60, 1

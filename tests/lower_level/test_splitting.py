@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import bilevel_dsl as bl
-from bilevel_dsl.followers import solver as follower_solver
-from bilevel_dsl.followers import splitting
-from bilevel_dsl.followers.responses import Followers
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.lower_level import solver as follower_solver
+from bilevel_dsl.lower_level import splitting
+from bilevel_dsl.lower_level.responses import Followers
 
 NOISY = np.add.outer(np.arange(6) > 2, np.arange(6) > 3) + 0.2 * np.random.default_rng(0).normal(size=(6, 6))
 

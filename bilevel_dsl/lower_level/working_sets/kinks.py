@@ -13,13 +13,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.followers.working_sets.kinked_cost import CURVED, KinkedCost, Resting
-from bilevel_dsl.followers.working_sets.resting_places import RestingPlaces
-from bilevel_dsl.followers.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.sweeps import Swept
+from bilevel_dsl.lower_level.working_sets.kinked_cost import CURVED, KinkedCost, Resting
+from bilevel_dsl.lower_level.working_sets.resting_places import RestingPlaces
+from bilevel_dsl.lower_level.working_sets.steps import ACCURACY, Solve, bounded_step, factorised, length
 
 # The most steps, and the most variables in a working set, whose Hessian is dense.
 _STEPS, _LARGEST = 300, 4000

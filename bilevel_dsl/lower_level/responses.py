@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from bilevel_dsl.followers.polish import NotAttained, polish
-from bilevel_dsl.followers.solver import KKT_ERROR, FollowerSolver
-from bilevel_dsl.followers.ties import best_response
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.program import Program
+from bilevel_dsl.lower_level.polish import NotAttained, polish
+from bilevel_dsl.lower_level.solver import KKT_ERROR, FollowerSolver
+from bilevel_dsl.lower_level.ties import best_response
 from bilevel_dsl.reformulations.face import ConePattern, cone_pattern, response_equations
 from bilevel_dsl.workspace import Workspace
 
