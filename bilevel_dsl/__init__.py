@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bilevel_dsl.model.levels import Follower, Leader
     from bilevel_dsl.model.problem import Problem
     from bilevel_dsl.model.reading import read
+    from bilevel_dsl.model.response import Response
     from bilevel_dsl.solving.result import Result
     from bilevel_dsl.verification.claims import Status
     from bilevel_dsl.verification.points import Verification
@@ -32,6 +33,7 @@ __all__ = [
     "OptionError",
     "Problem",
     "Program",
+    "Response",
     "Result",
     "Status",
     "Verification",
@@ -47,6 +49,7 @@ _HOMES = {
     "Leader": "model.levels",
     "Problem": "model.problem",
     "Program": "ir.program",
+    "Response": "model.response",
     "Result": "solving.result",
     "Status": "verification.claims",
     "Verification": "verification.points",

@@ -31,7 +31,8 @@ class Lowered:
     duals: tuple[dict[DualKey, list[tuple[Symbol, Array]]], ...]
     rows: tuple[dict[DualKey, list[Dual]], ...]
     """For every level, where each of its constraints lies among the inequalities (u), equalities (v) or cones (w)."""
-    _parameters: list[Any]
+    parameter_nodes: list[Any]
+    """What the form's parameters stand for, in order: each a `cp.Parameter`, or a nonlinear function of some."""
     _baked: list[tuple[Any, Array]]
     _bounds: list[tuple[Any, tuple[Any, ...]]]
     has_formulas: bool
@@ -47,7 +48,7 @@ class Lowered:
         return same_bounds and all(np.array_equal(parameter.value, value) for parameter, value in self._baked)
 
     def parameter_values(self) -> Array:
-        return join(flat(numeric(node, "the model")) for node in self._parameters)
+        return join(flat(numeric(node, "the model")) for node in self.parameter_nodes)
 
 
 def lower(

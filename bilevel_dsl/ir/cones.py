@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, stack
+from bilevel_dsl.ir.expression import Array, Expression, apply, interleave, lift, stack
 
 
 @dataclass(frozen=True)
@@ -134,3 +134,7 @@ class Cones:
             with np.errstate(all="ignore"):
                 moves = [np.maximum(a, b), b * np.exp(a / b) - c, a - b * np.log(c / b)]
         return np.maximum(outside, np.fmin.reduce(moves))
+
+    def dual_violation(self, multipliers: Array) -> Array:
+        """The same for multipliers and the dual cones."""
+        return self.violation(self.dual("", lift(multipliers)).expression.constant)

@@ -14,6 +14,9 @@ from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape
 
+KKT_ERROR = 1e-8
+"""A convex follower's point that meets its KKT conditions to this is optimal."""
+
 # An entry of the Lagrangian's gradient is held to the size of its terms, down to this, which is what solvers can do.
 _STRICTEST = 1e-2
 # A slack this small is rounding, whatever the multiplier.
@@ -51,13 +54,6 @@ class Conditions:
             errors += [products / max(steepest, np.abs(slope) @ np.abs(y))]
             errors += [dual.violation(tape(point)) / steepest for dual, tape in self._dual_cones]
             return float(np.nan_to_num(join(errors), nan=np.inf, posinf=np.inf).max())
-
-    def gap(self, point: Point) -> float:
-        """The duality gap: what the multipliers leave unbalanced, valued at the point, and their slack."""
-        level = self.level
-        unbalanced = np.abs(self.imbalance(point)[0]) @ np.abs(point[level.symbol])
-        of_cones = point[level.w] @ level.parts(level.tape(point))[3]
-        return float(unbalanced + point[level.u] @ np.abs(level.slack(point)) + abs(of_cones))
 
     def imbalance(self, point: Point) -> tuple[Array, Array]:
         """The Lagrangian's gradient, and the size of the terms of each entry."""

@@ -1,54 +1,376 @@
-"""What each kind of Newton's method for one convex follower offers, and which suits a large one."""
+"""Newton's method on a follower's KKT conditions, with a primal-dual active set.
 
-from typing import Any, Protocol
+A solver's tolerance bounds the follower's gap, and not the error in y: where the cost is weakly curved, or a row is about
+to become active, a gap of 1e-10 can leave y wrong in its first digit. Newton's step is in the units of y, so the method
+ends only when that step is short, and its length is the answer's accuracy.
+
+Each step solves `kkt_system.py` on the active set. Then the rows that are violated join that set, and those with a
+negative multiplier leave it. This converges from near a solution. From elsewhere it may not, so it has a budget.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point
-from bilevel_dsl.ir.program import Program
-from bilevel_dsl.lower_level.interior.method import InteriorNewton
-from bilevel_dsl.lower_level.working_sets.kinks import KinkedNewton
-from bilevel_dsl.lower_level.working_sets.resting_places import RestingPlaces
-from bilevel_dsl.lower_level.working_sets.vertices import VertexNewton
+from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.lower_level.expansion import Expansion, Functions
+from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular, Step
+from bilevel_dsl.lower_level.poles import Poles
+from bilevel_dsl.lower_level.tangents import Tangent
 
-# Working sets pay once forming the whole Hessian takes so many products.
-_DENSE_WORK = 5e5
-# Vertices pay from so many variables on, if those are this many times more than the forms.
-_MANY_VARIABLES, _FEW_FORMS = 5000, 8
-# Our own interior points pay from so many products on, counting the rows too. Their dense factor may cost the second
-# times as many, and have no more columns than the third.
-_INTERIOR_WORK, _FACTOR_SHARE, _LARGEST_CORE = 1.2e6, 30, 4000
-# They also pay from so many entries of cones on, where polishing a solver's answer costs far more than finding it.
-_MANY_CONE_ENTRIES = 500
+RESOLVED = 1e-5
+"""A response is known if its error is below this share of y, which is a tenth of the default gap."""
+
+TIE, ROUGH_TIE = 1e-9, 1e-6
+"""Along a direction without curvature, a slope below this share of its terms is a tie. The second is at a method's x."""
+
+# The method has converged when a step is this short. The next would be far shorter, and rounding allows little less.
+_CONVERGED = 1e-8
+# The share of its terms that a sum loses by rounding.
+_ROUNDING = 4 * np.finfo(float).eps
+# A row may be violated by this share of its terms, and dependent active rows may disagree by the second.
+_VIOLATION, _DISAGREEMENT = 1e-11, 1e-7
+# Each linear system is solved to this share of its right side. Far from a nonlinear solution, the second will do.
+_FINE, _COARSE = 1e-10, 2e-2
+# The rounding is passed through the system to this share, which a few weak directions among many would exceed.
+_PROBE = 1e-4
+# A ray is followed for up to this many times the size of y. A change in a logarithm counts as the second share of it.
+_RAY_LENGTH, _OF_LOGARITHM = 1e3, 1e-3
+# In the scaled model, the gradient counts as no smaller than this.
+_LEAST_GRADIENT = 1e-3
+# The most halvings of one step.
+_HALVINGS = 10
+# A step is a setback unless it leaves fewer rows to change than before, or none and is this share of the last one.
+_CONTRACTION = 0.9
+# With rows to change, it may also be this share of the shortest one so far.
+_LEAP = 0.2
+# Any budget lets a step change so many rows.
+_FEW_CHANGES = 10
+# Steps that are still this share of what they were half-way lead nowhere.
+_ENDLESS = 0.3
+# Beyond this, the slope of a saturating function may be rounded to zero.
+_UNDERFLOW = 30.0
 
 
-class Newton(Protocol):
-    """Each has its own kind of state, which `start` makes from a rough response."""
-
-    def start(self, point: Point) -> Any: ...
-    def solve(self, state: Any, point: Point, deadline: Deadline, /) -> Any | None: ...
-    def response(self, state: Any, point: Point, /) -> Point: ...
-    def pull_back(self, state: Any, point: Point, weights: Point, /) -> Point: ...
-    def curvatures(self, state: Any, point: Point, /) -> Array: ...
+class NotAttained(Exception):
+    """Every step improves and none gets shorter: the follower's infimum is not attained."""
 
 
-def for_large_follower(level: Level, program: Program) -> Newton | None:
-    """`program` is the level on its own."""
-    lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
-    work = sum(own @ own for own in lengths)
-    if work > _DENSE_WORK and (places := RestingPlaces.of(level, list(program.parameters))):
-        return KinkedNewton(level, program, places)
-    has_few_forms = program.size > max(_MANY_VARIABLES, _FEW_FORMS * sum(np.count_nonzero(own) for own in lengths))
-    if has_few_forms and VertexNewton.suits(level):
-        return VertexNewton(level, program)
-    work += np.square(np.diff(level.tape.outputs.indptr)[1:].astype(float)).sum()
-    has_many_cones = level.w.size > _MANY_CONE_ENTRIES
-    if not (work > _INTERIOR_WORK or has_many_cones) or not InteriorNewton.suits(level):
+@dataclass(frozen=True)
+class Budget:
+    """With `is_careful`, a step ends at the first row that it would violate. That is slow, but does not cycle.
+
+    The first step may change so many rows as `changes`, and each later one half as many.
+    The method ends with a step that is shorter than `enough`.
+    """
+
+    steps: int
+    setbacks: int
+    changes: float = math.inf
+    is_careful: bool = False
+    enough: float = _CONVERGED
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`is_active` marks inequalities and equalities. `side` is -1 for a variable held at its lower bound, 1 at its upper."""
+
+    at: Expansion
+    multipliers: Array
+    is_active: Array
+    side: Array
+    margin: float = field(default=_VIOLATION, kw_only=True)
+    """That of the cones, as `Tangent.of` takes it."""
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return Tangent.of(self.at.functions.program.cones, self.at.rows, self.multipliers, self.is_active, self.margin)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.at.gradient(self.tangent.multipliers)
+
+    @cached_property
+    def terms(self) -> Array:
+        return self.at.gradient_terms(self.tangent.multipliers)
+
+    def system(self, previous: KktSystem | None = None, adjoint: bool = False) -> KktSystem:
+        return KktSystem(self.at, self.tangent, self.side == 0, previous, adjoint)
+
+    def point(self) -> Point:
+        """The follower's variables and multipliers. A bound's is what is left of the Lagrangian's gradient."""
+        functions, multipliers = self.at.functions, self.tangent.multipliers
+        reduced_costs = np.where(self.side == 0, 0.0, self.gradient)
+        of_rows = np.where(functions.is_inequality, np.maximum(multipliers, 0.0), multipliers)
+        return functions.point(self.at.y, of_rows, np.maximum([reduced_costs, -reduced_costs], 0.0))
+
+    def of_bounds(self, gradient: Array) -> Array:
+        """The multipliers of the lower and of the upper bounds that balance a gradient, or a change of it."""
+        return np.array([self.side < 0, -1.0 * (self.side > 0)]) * gradient
+
+    def has_active_set_of(self, other: Iterate) -> bool:
+        return np.array_equal(self.side, other.side) and self.tangent.has_active_set_of(other.tangent)
+
+    def held(self, share: float) -> Iterate:
+        """With every row, bound and cone whose slack is below a share of its size."""
+        at, (lower, upper) = self.at, self.at.functions.program.bounds
+        is_tight = (at.rows > -share * at.row_sizes)[: len(self.is_active)]
+        side = np.where(at.y - lower < share * at.sizes, -1, 1 * (upper - at.y < share * at.sizes))
+        return Iterate(
+            at, self.multipliers, self.is_active | is_tight, np.where(self.side == 0, side, self.side), margin=-share
+        )
+
+    def released(self, share: float) -> Iterate:
+        """Without the rows, bounds and cones whose multipliers are below a share of the terms beside them."""
+        functions, count = self.at.functions, len(self.is_active)
+        jacobian, terms = self.at.jacobian.sizes, np.maximum(self.terms, self.terms.mean() * _VIOLATION)
+        weights = jacobian @ (1 / np.maximum(terms, np.finfo(float).tiny))
+        is_held = (self.multipliers * weights > share) | ~functions.is_inequality
+        is_pressed = (-self.side * self.gradient > share * terms) | np.equal(*functions.program.bounds)
+        return Iterate(
+            self.at, self.multipliers, self.is_active & is_held[:count], self.side * is_pressed, margin=share
+        )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`error` is the last step, as a share of y. `system` has the factors from which it came."""
+
+    iterate: Iterate
+    error: float
+    system: KktSystem
+
+    def system_of(self, iterate: Iterate) -> KktSystem:
+        """That of the last step, if the iterate is at the solution and has the same active set."""
+        is_same = iterate.at is self.iterate.at and self.system.has_active_set(iterate.tangent, iterate.side == 0)
+        return self.system if is_same else iterate.system(self.system)
+
+    @np.errstate(all="ignore")
+    def rounding_error(self, deadline: Deadline) -> float:
+        """How far the gradient's rounding can move the response, along any direction that is curved at all."""
+        iterate, system = self.iterate, self.system
+        noise = _ROUNDING * iterate.terms * np.random.default_rng(0).uniform(-1, 1, len(iterate.terms))
+        try:
+            step, _ = system.solve(noise, np.zeros(len(system.tangent.compliance)), _PROBE, deadline)
+        except Singular:
+            return math.inf
+        return system.curved_part(step.y / iterate.at.sizes.max())
+
+
+class Newton:
+    def __init__(self, functions: Functions) -> None:
+        self.functions, self._poles = functions, Poles(functions)
+        self._count, self._is_nonlinear = functions.program.constraint_count, "nonlinear" in functions.program.features
+        self._latest: KktSystem | None = None  # Its factors may precondition the next system.
+        self._is_equality = functions.is_equality[: self._count]
+
+    @np.errstate(all="ignore")
+    def start(self, point: Point, is_cold: bool = False) -> Iterate:
+        """From an approximate response. A row is active if its multiplier outweighs its slack."""
+        functions, (lower, upper) = self.functions, self.functions.program.bounds
+        y = self._poles.away(np.clip(functions.program.pack(point), lower, upper), is_cold)
+        at, multipliers, (below, above) = functions.at(y, point), functions.by_row(point), functions.by_bound(point)
+        is_active = (multipliers > np.maximum(-at.rows, 0.0))[: self._count]
+        side = np.where((below > y - lower) | (lower == upper), -1, 1 * (above > upper - y))
+        iterate = Iterate(at, multipliers, is_active | self._is_equality, side)
+        is_open = self._poles.applies(iterate.tangent)
+        if is_open.any():  # What keeps a variable from its pole is the infinite slope there, and never a limit.
+            is_limit = (at.jacobian.sizes @ (1.0 * ~is_open) == 0)[: self._count]
+            iterate = replace(iterate, is_active=is_active & ~is_limit | self._is_equality)
+            iterate = replace(iterate, side=side * (~is_open | (lower == upper)))
+        return self.moved(iterate, point)
+
+    def has_few_limits(self, count: int) -> bool:
+        """Whether no more inequalities and bounds than this can become active."""
+        (lower, upper), is_open = self.functions.program.bounds, self._poles.variables
+        rows = self.functions.is_inequality & (abs(self.functions.linear) @ (1.0 * ~is_open) > 0)
+        return bool(rows.sum() + ((np.isfinite(lower) | np.isfinite(upper)) & ~is_open).sum() <= count)
+
+    def located(self, point: Point, last: Solved | None) -> Iterate:
+        """Of an exact response. `last` is the method's latest solution, which may be one at the point's x."""
+        is_own = last is not None and np.array_equal(last.iterate.at.p, self.functions.program.parameter_vector(point))
+        return last.iterate if last and is_own else self.start(point)
+
+    def moved(self, iterate: Iterate, point: Point) -> Iterate:
+        """The same iterate at the point's x, with the variables that are held exactly on their bounds."""
+        y = np.choose(
+            1 + iterate.side, [self.functions.program.bounds[0], iterate.at.y, self.functions.program.bounds[1]]
+        )
+        return replace(iterate, at=self.functions.at(y, point))
+
+    @np.errstate(all="ignore")
+    def solve(
+        self,
+        iterate: Iterate,
+        point: Point,
+        budget: Budget,
+        deadline: Deadline,
+        system: KktSystem | None = None,
+        tie: float = TIE,
+    ) -> Solved | None:
+        """The solution of the KKT conditions at the point's x, or None. `system` may lend its factors."""
+        fewest, setbacks, lengths = math.inf, 0, [math.inf]
+        for number in range(budget.steps):
+            system = self._latest = iterate.system(system or self._latest)
+            is_inexact = (self._is_nonlinear or iterate.tangent.spectra) and lengths[-1] > max(budget.enough, RESOLVED)
+            accuracy = min(max(lengths[-1], budget.enough), _COARSE) if is_inexact else _FINE
+            try:
+                step, is_ray, is_met = self._step(iterate, system, accuracy, tie, deadline)
+            except Singular:
+                return None
+            trial = self._searched(iterate, step, point, budget.is_careful or is_ray)
+            if trial is None:
+                return None
+            length = self._length(iterate, step, trial)
+            iterate, changes = self._revised(trial, point)
+            is_shorter = length <= _CONTRACTION * lengths[-1]
+            is_done = length <= max(budget.enough, RESOLVED * (not is_shorter)) and (
+                not changes or (setbacks and length <= RESOLVED)
+            )
+            if is_done and is_met and (accuracy == _FINE or budget.enough > RESOLVED) and self._is_optimal(iterate):
+                if self._has_underflown(iterate):
+                    raise NotAttained
+                return Solved(iterate, length, system)
+            is_damped = self._is_nonlinear and length > RESOLVED  # Its line search makes progress.
+            has_gained = changes < fewest or length < _LEAP * min(lengths) if changes else is_shorter or is_damped
+            setbacks += not has_gained
+            fewest = min(fewest, changes or math.inf)
+            lengths.append(length)
+            if setbacks > budget.setbacks or changes > max(budget.changes / 2**number, _FEW_CHANGES) or deadline.passed:
+                return None
+        is_endless = not setbacks and lengths[-1] > max(_ENDLESS * lengths[len(lengths) // 2], RESOLVED)
+        if is_endless and self._room(iterate, replace(step, y=step.y / RESOLVED)).min() == 1:
+            raise NotAttained
         return None
-    interior = InteriorNewton(level, program)
-    core = len(interior.equations.core)
-    if interior.equations.is_sparse:
-        return interior if has_many_cones else None
-    return interior if core <= _LARGEST_CORE and (has_many_cones or core**3 / 3 <= _FACTOR_SHARE * work) else None
+
+    def _has_underflown(self, iterate: Iterate) -> bool:
+        """Far out on exp(y), slope and curvature are both zero in floating point, though no optimum is attained."""
+        y, (lower, upper) = iterate.at.y, self.functions.program.bounds
+        is_out = (iterate.terms == 0) & (np.abs(y) > _UNDERFLOW) & np.isinf(np.where(y > 0, upper, lower))
+        return bool(is_out.any() and (is_out & self._is_transcendental).any())
+
+    @cached_property
+    def _is_transcendental(self) -> Array:
+        tape, symbols = self.functions.program.tape, self.functions.program.symbols
+        layers = (own for own in tape.layers if own.operation not in ("multiply", "power", "abs"))
+        feeding = tape.feeding(join(np.arange(own.start, own.stop) for own in layers).astype(int))
+        return join(tape.entries(symbol, feeding) for symbol in symbols)
+
+    def first_step(self, iterate: Iterate, deadline: Deadline) -> float:
+        """Its length in the curved forms, which estimates an iterate's error. Zero where there is no such step."""
+        with np.errstate(all="ignore"):
+            try:
+                step = self._step(iterate, system := iterate.system(), _COARSE, _DISAGREEMENT, deadline)[0]
+            except Singular:
+                return 0.0
+            return system.curved_part(step.y / iterate.at.sizes.max())
+
+    def _step(
+        self, iterate: Iterate, system: KktSystem, accuracy: float, tie: float, deadline: Deadline
+    ) -> tuple[Step, bool, bool]:
+        """Also whether it follows a ray on which the cost falls, and whether it meets all of the linearised conditions."""
+        at, tangent = iterate.at, iterate.tangent
+        row_terms = abs(tangent.rows) @ at.row_terms
+        rounding = _ROUNDING * join([iterate.terms, row_terms])
+        step, left = system.solve(-iterate.gradient, -(tangent.rows @ tangent.distances), accuracy, deadline, rounding)
+        if left is None:
+            return step, False, True
+        is_ray = bool(np.abs(left.top).max() > tie * iterate.terms.max()) and left.ray.y.any()
+        disagree = bool((np.abs(left.bottom) > _DISAGREEMENT * np.maximum(row_terms, at.sizes.min())).any())
+        if is_ray:
+            step = replace(step, y=step.y + left.ray.y * (at.sizes.max() / np.abs(left.ray.y).max() * _RAY_LENGTH))
+        if disagree:  # The multipliers then move until one of those rows leaves.
+            step = replace(step, multipliers=step.multipliers + left.ray.multipliers)
+        return step, is_ray, not (is_ray or disagree)
+
+    def _searched(self, iterate: Iterate, step: Step, point: Point, is_careful: bool) -> _Trial | None:
+        """The whole step if all is quadratic. Otherwise each block's is halved until its residual falls."""
+
+        def along(of_variables: Array | float, of_rows: Array | float) -> _Trial:
+            y = self._poles.stepped(iterate.at.y, of_variables * step.y, iterate.tangent)
+            at = self.functions.at(np.clip(y, *self.functions.program.bounds) if self._is_nonlinear else y, point)
+            multipliers = iterate.tangent.multipliers + of_rows * step.multipliers
+            return _Trial(at, multipliers, iterate.is_active, iterate.side, y)
+
+        is_short = np.abs(step.y / iterate.at.sizes).max() <= RESOLVED
+        trial = None if is_careful else along(1.0, 1.0)
+        if trial and (is_short or not self._is_nonlinear):
+            return trial
+        of_variable, of_row = self.functions.blocks
+        shares = self._room(iterate, step) if is_careful else np.ones(len(of_variable) + len(of_row))
+        before = self._residuals(iterate) if self._is_nonlinear and not is_short else np.inf
+        for _ in range(_HALVINGS):
+            trial = trial or along(shares[of_variable], shares[of_row])
+            after = self._residuals(trial)
+            if not (is_worse := ~(after <= np.maximum(before, _ROUNDING * np.max(before)))).any():
+                return trial
+            shares, trial = np.where(is_worse, shares / 2, shares), None
+        return along(shares[of_variable], shares[of_row]) if np.isfinite(after).all() else None
+
+    def _room(self, iterate: Iterate, step: Step) -> Array:
+        """For each block, the share of the step that takes it just past the first limit."""
+        at, count, (lower, upper) = iterate.at, self._count, self.functions.program.bounds
+        rises = (at.jacobian.matrix @ step.y)[:count] * ~iterate.is_active
+        slack = join([-at.rows[:count], np.where(step.y > 0, upper - at.y, at.y - lower)])
+        slack = np.maximum(slack, 0.0) + 2 * _VIOLATION * join([at.row_sizes[:count], at.sizes])
+        rates, (of_variable, of_row) = join([rises, np.abs(step.y)]), self.functions.blocks
+        shares = np.ones(len(of_variable) + len(of_row))
+        np.minimum.at(shares, join([of_row[:count], of_variable]), np.where(rates > 0, slack / rates, 1.0))
+        return shares
+
+    def _residuals(self, iterate: Iterate) -> Array:
+        """Their sum of squares for each block."""
+        squares = join([np.where(iterate.side == 0, iterate.gradient, 0.0), iterate.tangent.distances]) ** 2
+        return np.bincount(join(self.functions.blocks), squares, len(squares))
+
+    def _length(self, iterate: Iterate, step: Step, trial: Iterate) -> float:
+        """As a share of y. Next to a pole, a variable's distance from that counts too."""
+        own = np.abs(step.y / iterate.at.sizes).max()
+        return float(max(own, _OF_LOGARITHM * self._poles.change(iterate.at.y, trial.at.y, iterate.tangent)))
+
+    def _revised(self, trial: _Trial, point: Point) -> tuple[Iterate, int]:
+        """The iterate on the next active set, and the number of changes."""
+        at, count, (lower, upper) = trial.at, self._count, self.functions.program.bounds
+        kept = trial.released(-_ROUNDING)
+        is_active = kept.is_active | ~trial.is_active & (at.rows > _VIOLATION * at.row_sizes)[:count]
+        margin = _VIOLATION * at.sizes
+        side = np.where(
+            trial.side == 0, 1 * (trial.target > upper + margin) - (trial.target < lower - margin), kept.side
+        )
+        changes = int((is_active != trial.is_active).sum() + (side != trial.side).sum())
+        y = np.clip(at.y, lower, upper)
+        if not changes and np.array_equal(y, at.y):
+            return trial, 0
+        return Iterate(self.functions.at(y, point), trial.multipliers, is_active, side), changes
+
+    def _is_optimal(self, iterate: Iterate) -> bool:
+        """What the step's length does not show: the rows hold, and the multipliers balance and lie in their cones."""
+        at, tangent = iterate.at, iterate.tangent
+        excess = np.where(self.functions.is_inequality, at.rows, np.abs(tangent.distances))
+        imbalance = np.abs(iterate.gradient[iterate.side == 0]).max(initial=0.0)
+        steepest, start = max(iterate.terms.max(), _LEAST_GRADIENT), self._count
+        outside = [0.0]
+        for block in self.functions.program.cones:
+            span = slice(start, start := start + block.expression.size)
+            if block.kind in ("exp", "pow"):
+                outside += [
+                    block.violation(at.rows[span]).max(),
+                    block.dual_violation(-tangent.multipliers[span]).max() / steepest,
+                ]
+        return bool(
+            (excess <= _DISAGREEMENT * at.row_sizes).all()
+            and imbalance <= RESOLVED * steepest
+            and max(outside) <= _DISAGREEMENT
+        )
+
+
+@dataclass(frozen=True)
+class _Trial(Iterate):
+    """`target` is where the step led, before y was brought back within its bounds."""
+
+    target: Array

@@ -1,52 +1,105 @@
-"""The followers' response as a function of x: followed from one x to the next, and differentiated.
+"""The followers' response as a function of x and the parameters: followed from one x to the next, and differentiated.
 
-The gradient of w'(response) is -a' dR/dx, where R = 0 are the KKT conditions on the active set, and a solves the
-adjoint system (dR/d response)' a = w. That system is singular where rows are dependent or the response is not unique.
-It still has solutions as long as w ignores the directions of the ties, and any of them gives the gradient.
+On the active set, the KKT conditions R(response, p) = 0 give K d(response) = -(dR/dp) dp, where K is the matrix of
+`kkt_system.py`. Many functions of few decisions take one solve for each decision. Few functions w'(response) take one
+each, with the adjoint system K' a = w, and have the gradient -a' dR/dp. All of these share Newton's last factorisation.
+
+K is singular where rows are dependent or the response is not unique. The adjoint system still has solutions as long as
+w ignores the directions of the ties, and any of them gives the gradient.
 """
+
+from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any, Protocol, TypeVar
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, Point, Symbol, join
-from bilevel_dsl.lower_level.active_set import ActiveSetNewton
-from bilevel_dsl.lower_level.polish import least_change
+from bilevel_dsl.ir.expression import Array, Point, Symbol
+from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular
+from bilevel_dsl.lower_level.newton import Iterate, Solved
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.solver import FollowerSolver
-from bilevel_dsl.reformulations.face import cone_pattern
 
 T = TypeVar("T")
 # Followers that take longer than this each are worth a thread.
 _THREAD_SECONDS = 0.01
-# After a failure, the distance at which Newton's method is tried grows back by this factor for each x.
-_RECOVERY = 1.3
-# In an exact response, a cone's entries or multipliers below this are zero.
-_CONE_ZERO = 1e-6
+# Of the linear systems, as a share of their right sides.
+_ACCURACY = 1e-6
 
 
-class _Part(Protocol):
-    """Some followers, who depend on x and on nothing else."""
+class Derivative:
+    """Of the response of one follower, or of all in a game. `solved` may lend its factors."""
 
-    def respond(self, point: Point, deadline: Deadline) -> Point | None: ...
-    def pull_back(self, point: Point, weights: Point) -> Array: ...
+    def __init__(self, iterate: Iterate, solved: Solved | None, deadline: Deadline) -> None:
+        self._iterate, self._solved, self._deadline = iterate, solved, deadline
+        self._functions = iterate.at.functions
+        self.sees_a_tie = False
+        """Whether some weights have been on a direction in which the response is not determined."""
+
+    @cached_property
+    def _system(self) -> KktSystem:
+        return self._solved.system_of(self._iterate) if self._solved else self._iterate.system()
+
+    @cached_property
+    def _adjoint(self) -> KktSystem:
+        return self._iterate.system(adjoint=True) if self._functions.copies else self._system
+
+    @np.errstate(all="ignore")
+    def pull_back(self, weights: Point) -> Point:
+        """The gradient in each parameter of `weights` times the response and its multipliers. Raises `Singular`."""
+        functions, iterate, system = self._functions, self._iterate, self._adjoint
+        on_y, on_rows, (below, above) = (
+            functions.program.pack(weights),
+            functions.by_row(weights),
+            functions.by_bound(weights),
+        )
+        on_gradient = below * (iterate.side < 0) - above * (iterate.side > 0)  # A bound's multiplier is an entry of it.
+        if on_gradient.any():
+            on_y, on_rows = on_y + system.hessian_times(on_gradient), on_rows + iterate.at.jacobian.matrix @ on_gradient
+        step, left = system.solve(on_y, iterate.tangent.rows @ on_rows, _ACCURACY, self._deadline)
+        self.sees_a_tie |= left is not None
+        return iterate.at.pull_to_parameters(iterate.tangent.multipliers, on_gradient - step.y, -step.multipliers)
+
+    @np.errstate(all="ignore")
+    def jacobian(self, weights: dict[Symbol, sp.csr_array], x: Symbol, count: int) -> Array:
+        """By the first `count` entries of x, of many rows of weights. Raises `Singular`."""
+        functions, iterate = self._functions, self._iterate
+        symbols = [s for level in functions.levels for s in (level.symbol, level.u, level.v, level.w)]
+        rows = np.flatnonzero(sum(np.diff(weights[symbol].indptr) for symbol in symbols))
+        jacobian = np.zeros((weights[symbols[0]].shape[0], count))
+        if x not in functions.program.parameters:
+            return jacobian
+        if len(rows) <= count:
+            for row in rows:
+                jacobian[row] = self.pull_back({symbol: _row(weights[symbol], row) for symbol in symbols})[x][:count]
+            return jacobian
+        system = self._system
+        of_gradient, of_rows = (
+            sp.csr_array(own.T) for own in iterate.at.by_parameters(iterate.tangent.multipliers, [x])
+        )
+        for column in range(count):
+            shift = _row(of_gradient, column)
+            step = system.solve(-shift, -(iterate.tangent.rows @ _row(of_rows, column)), _ACCURACY, self._deadline)[0]
+            shift += system.hessian_times(step.y) + iterate.at.jacobian.transposed @ step.multipliers
+            moves = functions.point(step.y, step.multipliers, iterate.of_bounds(shift))
+            jacobian[:, column] = sum(weights[symbol] @ moves[symbol] for symbol in symbols)
+        return jacobian
 
 
 class ResponseMap:
     """For convex followers."""
 
     def __init__(self, followers: Followers, workers: int = 1) -> None:
-        form = followers.workspace.form
         self._workers, self._is_slow = workers, False
-        self._parts: list[_Part] = [_Together(followers)]
-        if not (form.is_game or any(own.level.cones and not own.large_newton for own in followers.solvers)):
-            self._parts = [_Alone(solver, form.leader.symbol) for solver in followers.solvers]
+        self._x = followers.workspace.form.leader.symbol
+        is_game = followers.workspace.form.is_game
+        self._parts: list[_Game | _Alone] = [_Game(followers)] if is_game else list(map(_Alone, followers.solvers))
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
         """The point with the responses at its x, or None if a follower has none."""
@@ -58,17 +111,23 @@ class ResponseMap:
         self._is_slow = (time.monotonic() - began) / len(self._parts) > _THREAD_SECONDS / (1 + self._is_slow)
         return answered
 
-    def pull_back(self, point: Point, weights: Point) -> Array:
-        """The gradient in x of `weights` times the responses and multipliers, at the point last answered."""
-        return np.sum(list(self._map(lambda part: part.pull_back(point, weights))), axis=0)
+    def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array], count: int, deadline: Deadline) -> Array:
+        """By the first `count` entries of x, of each row of `weights` times the responses and the multipliers.
 
-    def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
-        """The same for many rows of weights at once. None where that cannot be done."""
-        alone = [part for part in self._parts if isinstance(part, _Alone)]
-        blocks = [block for part in alone if (block := part.jacobian(point, weights)) is not None]
-        return np.sum(blocks, axis=0) if len(blocks) == len(self._parts) else None
+        A follower whose system cannot be solved counts as if it did not move.
+        """
 
-    def _map(self, work: Callable[[_Part], T]) -> Iterable[T]:
+        def of(part: _Game | _Alone) -> Array | float:
+            try:
+                return Derivative(part.newton.located(point, part.last), part.last, deadline).jacobian(
+                    weights, self._x, count
+                )
+            except Singular:
+                return 0.0
+
+        return sum(self._map(of), np.zeros((next(iter(weights.values())).shape[0], count)))
+
+    def _map(self, work: Callable[[_Game | _Alone], T]) -> Iterable[T]:
         """Threads will do, since the factorisations release Python's lock."""
         if not (self._is_slow and min(self._workers, len(self._parts)) > 1):
             return map(work, self._parts)
@@ -77,84 +136,35 @@ class ResponseMap:
 
 
 class _Alone:
-    """One follower on its own. Newton's method is tried as far from the last x as it has lately succeeded."""
+    def __init__(self, solver: FollowerSolver) -> None:
+        self._solver, self.newton = solver, solver.newton
+        self._convex = solver.new_convex_solver(checks=False) if solver.is_curved else None
 
-    def __init__(self, solver: FollowerSolver, x: Symbol) -> None:
-        self._solver, self._x = solver, x
-        self._newton = solver.newton
-        self._last: Any = None
-        self._last_x, self._reach = np.zeros(x.size), np.inf
+    @property
+    def last(self) -> Solved | None:
+        return self._convex and self._convex.last
 
-    @np.errstate(all="ignore")
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
-        x = point[self._x]
-        distance = float(np.linalg.norm(x - self._last_x) / (np.linalg.norm(np.abs(x) + np.abs(self._last_x)) or 1.0))
-        exact = None
-        if self._solver.large_newton:
-            exact = self._newton.solve(self._last or self._newton.start(point), point, deadline)
-        elif self._last is not None and distance <= self._reach:
-            exact = self._newton.solve(self._last, point, deadline)
-            self._reach = distance / 2 if exact is None else max(self._reach, 2 * distance)
-        else:
-            self._reach *= _RECOVERY
-        if exact is None:
-            rough = self._solver.solve(point, deadline).point
-            if rough is None:
-                return None
-            start = self._newton.start(point | rough)
-            exact = self._newton.solve(start, point, deadline)
-            if exact is None:
-                self._last, self._last_x = None if self._solver.large_newton else start, x
-                return rough
-        self._last, self._last_x = exact, x
-        return self._newton.response(exact, point)
-
-    @np.errstate(all="ignore")
-    def pull_back(self, point: Point, weights: Point) -> Array:
-        level = self._solver.level
-        if self._last is None or not any(weights[symbol].any() for symbol in (level.symbol, level.u, level.v)):
-            return np.zeros(self._x.size)
-        return self._newton.pull_back(self._last, point, weights).get(self._x, np.zeros(self._x.size))
-
-    def jacobian(self, point: Point, weights: dict[Symbol, sp.csr_array]) -> Array | None:
-        level = self._solver.level
-        of_rows = weights[level.u][:, : level.inequalities.size]
-        if of_rows.nnz < weights[level.u].nnz:  # A bound's multiplier is no unknown of the system.
-            return None
-        own = sp.hstack([weights[level.symbol], of_rows, weights[level.v]], format="csr")
-        jacobian, rows = np.zeros((own.shape[0], self._x.size)), np.flatnonzero(np.diff(own.indptr))
-        if self._last is None or not len(rows) or self._x not in self._solver.program.parameters:
-            return jacobian
-        if not isinstance(self._newton, ActiveSetNewton):
-            return None
-        found = self._newton.jacobian(self._last, point, own[rows], self._x)
-        if found is None:
-            return None
-        jacobian[rows] = found
-        return jacobian
+        response = self._convex and self._convex.solve(point, deadline)
+        if response and (response.point or response.proves_that_none_exists):
+            return response.point
+        response = self._solver.solve(point, deadline)
+        return (self._convex.polished(response, point, deadline) if self._convex else response).point
 
 
-class _Together:
-    """Followers with cones, or in a game, by their joint KKT conditions."""
-
+class _Game:
     def __init__(self, followers: Followers) -> None:
-        self._followers, self._form = followers, followers.workspace.form
-        self._last: Point = {}
+        self._followers, (self.newton,), self.last = followers, followers.newtons, None
+        self._point: Point = {}
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
-        warm = self._last | {self._form.leader.symbol: point[self._form.leader.symbol]}
-        response = (self._last and self._followers.polished(warm)) or self._followers.respond(point | warm)
-        self._last = response or self._last
+        x = self._followers.workspace.form.leader.symbol
+        warm = self._point | {x: point[x]}
+        response = (self._point and self._followers.polished(warm)) or self._followers.respond(point | warm)
+        self._point = response or self._point
         return response or None
 
-    def pull_back(self, point: Point, weights: Point) -> Array:
-        form, x = self._form, self._form.leader.symbol
-        equations = self._followers.equations(cone_pattern(form, point, _CONE_ZERO), with_x=True)
-        w, pairs = equations.pack(point), self._followers.workspace.structure.pair_count
-        rows, entries = equations.derivatives.jacobian(w, equations.parameter_vector(point))
-        jacobian = equations.derivatives.jacobian.matrix(np.nan_to_num(entries, posinf=0.0, neginf=0.0))
-        kept = join([w[:pairs] > -rows[:pairs], np.ones(len(rows) - pairs, dtype=bool)])
-        solve = partial(least_change, sp.csc_array(jacobian[:, : len(rows)].T))
-        adjoint = np.zeros(len(rows))
-        adjoint[kept] = solve(equations.pack(weights | {x: np.zeros(x.size)})[: len(rows)], kept, kept)
-        return -(jacobian[:, len(rows) :].T @ adjoint)
+
+def _row(matrix: sp.csr_array, index: int) -> Array:
+    entries = slice(*matrix.indptr[index : index + 2])
+    return np.bincount(matrix.indices[entries], matrix.data[entries], matrix.shape[1]) * 1.0

@@ -58,14 +58,18 @@ def best_response(workspace: Workspace, point: Point, **limits: Any) -> Point | 
     if form.semidefinite:
         return None
     if form.has_integer_follower:
-        return (
-            None if form.is_game else workspace.keep("integer ties", lambda: _IntegerTies(form)).choose(point, **limits)
-        )
+        return best_as_good(workspace, point, **limits)
     ties = workspace.keep(("ties", cone_pattern(form, point, 1e-6)), lambda: Ties(form, point, workspace.nlp))
     return ties.choose(point, **limits)[0]
 
 
-class _IntegerTies:
+def best_as_good(workspace: Workspace, point: Point, **limits: Any) -> Point | None:
+    """The same by a global solve, which also finds a nonconvex follower's other optima."""
+    form = workspace.form
+    return None if form.is_game else workspace.keep("as good", lambda: _AsGood(form)).choose(point, **limits)
+
+
+class _AsGood:
     """Without multipliers, the ties are the feasible points that are as good for each follower."""
 
     def __init__(self, form: StandardForm) -> None:

@@ -17,8 +17,10 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.ownership import check_ownership
 from bilevel_dsl.presolve.assembly import Selection
+from bilevel_dsl.presolve.contract import Reduction
 from bilevel_dsl.presolve.flat import Setting
 from bilevel_dsl.presolve.presolved import Presolved, presolve, unchanged
+from bilevel_dsl.presolve.reductions.followers import FEW_FOLLOWERS, regroup
 from bilevel_dsl.workspace import Workspace
 
 
@@ -69,13 +71,14 @@ class Lowering:
 class Compiled:
     def __init__(self, leader: Leader, levels: Sequence[Leader | Follower], setting: Setting) -> None:
         self._setting, self._presolver = setting, _Presolver(setting)
+        self._gatherer = _Presolver(setting, only=(regroup,))
         # The methods for integers, for pessimism and for three levels read the rows themselves.
         attributes = (variable.attributes for level in (leader, *levels) for variable in level.variables)
         chains_totals = setting == Setting() and not any(own["integer"] or own["boolean"] for own in attributes)
         lowering = partial(Lowering, leader, levels, setting.is_nested)
         self._plain, self._sparse = lowering(wrong_sided, False), lowering(wrong_sided, chains_totals)
         self._for_presolve = lowering(partial(_wrong_when_presolved, self._presolver), chains_totals)
-        self._workspaces: dict[bool, Workspace] = {}
+        self._workspaces: dict[str, Workspace] = {}
 
     def as_written(self) -> Lowered:
         """Most models have no long running total, and are lowered once for all purposes."""
@@ -86,37 +89,46 @@ class Compiled:
     def prepared(self, presolves: bool) -> tuple[Workspace, Presolved, Lowered]:
         if not presolves:
             lowered = self.as_written()
-            return self._workspace(False, lowered.form), unchanged(lowered.form), lowered
+            return self._workspace("as written", lowered.form), unchanged(lowered.form), lowered
         lowered = self._sparse.current()
         # An atom in an equation of the leader's is on neither side, until presolve has replaced what that defines.
         if lowered.has_formulas and lowered.form.leader.equalities.size:
             lowered = self._for_presolve.current()
         presolved = self._presolver(lowered.form)
         try:
-            return self._workspace(True, presolved.form), presolved, lowered
+            return self._workspace("presolved", presolved.form), presolved, lowered
         except ModelError as error:  # A sign that an atom needs may be in sight only in the rows as written.
             try:
                 return self.prepared(False)
             except ModelError:
                 raise error from None
 
-    def _workspace(self, presolves: bool, form: StandardForm) -> Workspace:
-        previous = self._workspaces.get(presolves)
+    @_without_collection()
+    def for_any_plan(self) -> tuple[Workspace, Presolved, Lowered]:
+        """Presolve leans on the leader's rows, and may drop its variables. So it only gathers many followers here."""
+        lowered = self._sparse.current()
+        presolved = (
+            self._gatherer(lowered.form) if len(lowered.form.followers) > FEW_FOLLOWERS else unchanged(lowered.form)
+        )
+        return self._workspace("for any plan", presolved.form), presolved, lowered
+
+    def _workspace(self, purpose: str, form: StandardForm) -> Workspace:
+        previous = self._workspaces.get(purpose)
         is_same_model = previous is not None and previous.scaled.original.leader is form.leader
-        self._workspaces[presolves] = Workspace.prepare(form, previous if is_same_model else None)
-        return self._workspaces[presolves]
+        self._workspaces[purpose] = Workspace.prepare(form, previous if is_same_model else None)
+        return self._workspaces[purpose]
 
 
 class _Presolver:
     """Presolves a form once, whatever its parameters' values."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting = setting
+    def __init__(self, setting: Setting, only: Sequence[Reduction] | None = None) -> None:
+        self._setting, self._only = setting, only
         self._last: Presolved | None = None
 
     def __call__(self, form: StandardForm) -> Presolved:
         if self._last is None or self._last.original.leader is not form.leader:
-            self._last = presolve(form, self._setting)
+            self._last = presolve(form, self._setting, self._only)
         self._last = self._last.at(form)
         return self._last
 

@@ -25,6 +25,7 @@ from bilevel_dsl.model.conflict import Conflict, find_conflict
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
+from bilevel_dsl.model.response import Response, respond
 from bilevel_dsl.model.values import Values, clear
 from bilevel_dsl.presolve.flat import Setting
 from bilevel_dsl.presolve.presolved import Presolved, presolve
@@ -193,7 +194,7 @@ class Problem:
             workspace, presolved, values = self._prepared(parsed.presolve)
             has_ties = not self._is_nested and classify(workspace.structure) and self._has_ties(workspace)
         if has_ties is None:
-            clear(self._leader, self._lower_levels)
+            clear([self._leader], self._lower_levels)
             return uncompiled(-1 if isinstance(self._leader.objective, cp.Maximize) else 1, clock)
         start = values.read() | workspace.form.parameters
         # A repeated call starts where the first did, not at its answer, and so gives the same answer.
@@ -213,6 +214,18 @@ class Problem:
         values.write(answer.point, answer.has_multipliers)
         self._last = parsed, start, values.read() | workspace.form.parameters
         return replace(answer.result, seconds=clock.elapsed)
+
+    def respond(self, time_limit: float | None = None) -> Response:
+        """Solves the followers at the leader's `.value`s, and sets their `.value`s and `.dual_value`s.
+
+        Ties go as in `solve()`. The leader's values stay as they are.
+        """
+        if self._is_nested:
+            raise ModelError(
+                "respond() takes two levels. For three, fix the first level's variables by constraints, and solve()."
+            )
+        clock = Clock(Options.parse({"time_limit": time_limit}).time_limit)
+        return respond(self._compiled, self._leader, self._lower_levels, self._pessimistic, clock)
 
     def verify(self, *, tolerance: float = 1e-6) -> Verification:
         """Checks the variables' current values, wherever they came from, by solving each follower again."""

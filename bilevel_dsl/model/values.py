@@ -41,6 +41,25 @@ class Values:
                 )
         return point
 
+    def read_plan(self) -> Point:
+        """The leader's values, which must all be set. The followers' are left out."""
+        point = self._lowered.form.origin()
+        for variable, span in spans(self._leader.variables):
+            value = variable.value if variable.sparse_idx is None else variable.value_sparse
+            if value is None or not np.isfinite(flat(value)).all():
+                raise ModelError(
+                    f"The leader's variable {variable.name()} has no finite value to respond to. Set its .value."
+                )
+            point[self._lowered.form.leader.symbol][span] = flat(value)
+        return point
+
+    @property
+    def places(self) -> dict[int, tuple[Symbol, Array]]:
+        """Where each variable and each multiplier from `dual` lies in a point, by its id."""
+        return {
+            variable.id: (symbol, entries) for variable, symbol, entries in (*self._variables(), *self._stand_ins())
+        }
+
     @property
     def are_all_given(self) -> bool:
         try:
@@ -56,9 +75,9 @@ class Values:
                 known[symbol][entries] = flat(variable.value)
         return known
 
-    def write(self, point: Point | None, has_multipliers: bool) -> None:
+    def write(self, point: Point | None, has_multipliers: bool, keeps_plan: bool = False) -> None:
         multipliers = point if has_multipliers else None
-        targets = [(*target, point) for target in self._variables()]
+        targets = [(*target, point) for target in self._variables()][keeps_plan * len(self._leader.variables) :]
         targets += [(*target, multipliers) for target in self._stand_ins()]
         for follower, duals in zip(self._followers, self._lowered.duals, strict=True):
             for position, constraint in enumerate(follower.constraints if isinstance(follower, Follower) else ()):
@@ -79,7 +98,7 @@ def holders(leaders: Sequence[Leader], followers: Sequence[Leader | Follower]) -
     return variables
 
 
-def clear(leader: Leader, followers: Sequence[Leader | Follower]) -> None:
+def clear(leaders: Sequence[Leader], followers: Sequence[Leader | Follower]) -> None:
     """What `Values.write` does without a point, for a model that is not compiled."""
-    for variable in holders([leader], followers):
+    for variable in holders(leaders, followers):
         variable.save_value(None)

@@ -119,14 +119,15 @@ def unchanged(form: StandardForm) -> Presolved:
 
 
 def presolve(form: StandardForm, setting: Setting, only: Sequence[Reduction] | None = None) -> Presolved:
-    """`only` runs these reductions in place of all, and keeps the followers as they are."""
+    """`only` runs these reductions in place of all. The followers are then regrouped only if that is among them."""
     first, places = flatten(form, setting)
     flat = first
     steps: list[tuple[str, int, Change | None, Change | None]] = []
-    while len(steps) < _MOST_STEPS and (step := next(filter(None, (own(flat) for own in only or REDUCTIONS)), None)):
+    repeated = [own for own in only or REDUCTIONS if own is not regroup]
+    while len(steps) < _MOST_STEPS and (step := next(filter(None, (own(flat) for own in repeated)), None)):
         flat = step.flat
         steps.append((step.note, step.count, step.undo, step.redo))
-    if only is None and (step := regroup(flat)):
+    if (only is None or regroup in only) and (step := regroup(flat)):
         flat = step.flat
         steps.append((step.note, step.count, step.undo, step.redo))
     if not steps:

@@ -109,18 +109,3 @@ def face_program(form: StandardForm, pattern: ConePattern) -> Program:
         blocks += [*_duals(level), level.constraints[1]]
     blocks += [*cone_conditions(form, pattern), *form.leader.constraints, *form.leader.cones]
     return continuous(assemble("a face of MPEC", form.leader.objective, blocks, form.parameters))
-
-
-def response_equations(form: StandardForm, pattern: ConePattern, with_x: bool = False) -> Program:
-    """The rows `g`, then as many equations as y, v and w have entries. x is a parameter, or the last variable."""
-    rows = [Constraints("g", stack(level.g for level in form.followers))]
-    rows += [block for level in form.followers for block in (stationarity(level), level.constraints[1])]
-    rows += [block for block in cone_conditions(form, pattern) if isinstance(block, Constraints) and block.equality]
-    unknowns = [level.u for level in form.followers]
-    unknowns += [symbol for level in form.followers for symbol in (level.symbol, level.v, level.w)]
-    x = form.leader.symbol
-    unknowns += [x] * with_x
-    given = form.parameters if with_x else form.parameters | {x: np.zeros(x.size)}
-    return assemble(
-        "the followers' KKT system", form.leader.objective * 0.0, [*map(Variables.of, unknowns), *rows], given
-    )

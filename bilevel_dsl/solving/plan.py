@@ -195,9 +195,13 @@ CLASSES = (
 _NAMED = {"relaxation": RELAXATION, "descent": DESCENT, "direct": DIRECT, "search": FACE_SEARCH}
 
 
-def classify(structure: Structure) -> ModelClass:
+def check_semidefinite(structure: Structure) -> None:
     if (source := structure.form.semidefinite) and (structure.form.has_integer_follower or not structure.is_convex):
         raise ModelError(f"{source} is semidefinite, so each follower must be continuous and convex by the DCP rules.")
+
+
+def classify(structure: Structure) -> ModelClass:
+    check_semidefinite(structure)
     return next(model_class for model_class in CLASSES if model_class.fits(structure))
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bilevel_dsl.ir.expression import Point
-from bilevel_dsl.lower_level.polish import NotAttained
+from bilevel_dsl.lower_level.newton import NotAttained
+from bilevel_dsl.lower_level.nudging import nudged
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.methods.contract import Candidate
 from bilevel_dsl.verification.claims import Claims
@@ -65,9 +66,11 @@ def _exact_points(
 ) -> list[Point]:
     """The response, the one next to the rough point, and the leader's favourite among the ties; the best first."""
     objective = followers.workspace.form.objective
+    if response and followers.needs_polish and not followers.may_be_tied(response):
+        return [response]
     points = [response, followers.polished(rough)]
     if candidate.ties and not followers.workspace.structure.is_convex:
-        points.append(followers.nudged(rough))
+        points.append(nudged(followers, rough))
     are_cheap = followers.are_linear and followers.workspace.structure.pair_count <= _CHEAP_TIES
     if response and (candidate.ties or are_cheap):
         favourite = followers.favourite(response)

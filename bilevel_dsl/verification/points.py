@@ -9,8 +9,10 @@ import numpy as np
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.lower_level.newton import RESOLVED
+from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.responses import Followers
-from bilevel_dsl.lower_level.solver import FollowerSolver, Response
+from bilevel_dsl.lower_level.solver import FollowerSolver
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.constraints import ConstraintCheck, Violation
 from bilevel_dsl.workspace import Workspace
@@ -61,8 +63,12 @@ class Miss:
 
 
 class Verifier:
-    def __init__(self, followers: Followers, tolerance: float = tolerances.FEASIBILITY) -> None:
-        self._followers, self._tolerance = followers, tolerance
+    """`distance` is how far y may be from a curved follower's response, as a share of y."""
+
+    def __init__(
+        self, followers: Followers, tolerance: float = tolerances.FEASIBILITY, distance: float = RESOLVED
+    ) -> None:
+        self._followers, self._tolerance, self._distance = followers, tolerance, distance
         self._form, self._scales = followers.workspace.form, followers.workspace.scaled.scales
         pairs = zip(self._form.fixed.levels, self._scales, strict=True)
         self._checks = [ConstraintCheck(level, scales, tolerance) for level, scales in pairs]
@@ -95,6 +101,9 @@ class Verifier:
             if feasible and response.point and not follower.level.variables.integer.any():
                 box = self._followers.workspace.analysis.boxes[follower.level.symbol]
                 feasible = not follower.conditions.pays_unseen(point, response.point, box)
+            if feasible and response.point and follower.is_curved:
+                deadline = self._followers.deadline
+                feasible = follower.distance(point, response, self._distance, deadline) <= self._distance
             if self._form.uses_multipliers:
                 feasible &= follower.conditions.error(point) <= tolerances.MULTIPLIERS * self._tolerance
             proved &= response.proved
@@ -153,7 +162,9 @@ def verify_values(
         for follower in followers.solvers:
             point |= follower.conditions.fit(point, known)
         point = form.tighten(point)
-    return Verifier(followers, tolerance).verify(point, PROOF_SECONDS), workspace.scaled.restore(point)
+    return Verifier(followers, tolerance, math.sqrt(tolerance)).verify(point, PROOF_SECONDS), workspace.scaled.restore(
+        point
+    )
 
 
 def _snapped(workspace: Workspace, point: Point, tolerance: float) -> Point:

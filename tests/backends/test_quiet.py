@@ -2,13 +2,13 @@
 
 import os
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import pyscipopt
 import pytest
 from models import bard
 
+from bilevel_backends._conic import ConicAnswer
 from bilevel_backends._scip_errors import errors_hidden
 from bilevel_backends.clarabel import ClarabelBackend
 from bilevel_dsl.ir import Outcome
@@ -54,7 +54,7 @@ def test_only_our_own_scip_errors_are_hidden(capfd):
 def test_clarabels_ray_is_checked(monkeypatch, ray, outcome):
     w = Symbol.vector("w", 2)
     program = Program("test", w.expression[1] ** 2 - w.expression.sum(), (Variables.of(w, 0.0),))
-    monkeypatch.setattr(ClarabelBackend, "_run", lambda *_: SimpleNamespace(status="DualInfeasible", x=ray))
+    monkeypatch.setattr(ClarabelBackend, "_run", lambda *_: ConicAnswer(Outcome.UNBOUNDED, "", np.array(ray)))
     assert Solver(program, "clarabel").solve().outcome == outcome
 
 

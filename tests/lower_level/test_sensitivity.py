@@ -35,7 +35,11 @@ def gradient(problem, at):
     scaled = problem._prepared()[0].scaled
     unit = scaled.scales[0].variables[: len(at)]
     reduced.evaluate(1.1 * at / unit, Deadline())  # So that the next response is a warm one.
-    return reduced.gradients(reduced.evaluate(at / unit, Deadline()).point)[0] * scaled.scales[0].objective / unit
+    return (
+        reduced.gradients(reduced.evaluate(at / unit, Deadline()).point, Deadline())[0]
+        * scaled.scales[0].objective
+        / unit
+    )
 
 
 def differences(value, at, step=2e-3):
@@ -102,5 +106,7 @@ def test_many_residuals_of_prices_at_once():
     problem = bl.Problem(bl.Leader([a, b], cp.Minimize(cp.sum_squares(market.dual(balance) - 1))), market)
     workspace = problem._prepared(False)[0]
     reduced, scales = ReducedProblem(Followers(workspace, Deadline())), workspace.scaled.scales[0]
-    jacobian = reduced.gradients(reduced.evaluate(2 / scales.variables, Deadline()).point, of_residuals=True)
+    jacobian = reduced.gradients(
+        reduced.evaluate(2 / scales.variables, Deadline()).point, Deadline(), of_residuals=True
+    )
     assert jacobian * np.sqrt(scales.objective) / scales.variables == pytest.approx(np.c_[np.diag(needs), np.ones(6)])

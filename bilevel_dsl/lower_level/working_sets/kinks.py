@@ -27,33 +27,31 @@ _STEPS, _LARGEST = 300, 4000
 _JOINING, _GROWTH = 10, 0.3
 # An old factor is replaced when conjugate gradients need more iterations than this.
 _ITERATIONS = 25
-# Their accuracy in a Newton step is the residual so far, but no worse than the first. The second is for an adjoint.
-_ROUGH, _FINE = 1e-2, 1e-6
+# Their accuracy in a Newton step is the residual so far, but no worse than this.
+_ROUGH = 1e-2
 # On a nearly singular Hessian, the method ends after so many steps that do not halve an error below this.
 _STALLS, _ROUNDED = 2, 1e-6
-# In an adjoint, the totals' multipliers take up to so many steps.
-_ADJOINT_STEPS = 10
 
 
 class KinkedNewton:
     """`program` is the level on its own."""
 
     def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
-        self._level, self._program, self._sweeps = level, program, program.sweeps
+        self._level, self._program, self._places = level, program, places
         self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
         self._totals, self._budgets, self._cost = places.totals, places.budgets, KinkedCost(level, program, places)
         self._factor: tuple[Array, Solve] | None = None
         self._last: Resting | None = None
 
-    def start(self, point: Point) -> Resting:
-        """The point's response, or the last one if it has none."""
-        y = point[self._level.symbol]
-        if self._last and not y.any():
-            return self._last
-        given = self._cost.given(point, np.append(point[self._level.u][self._budgets], point[self._level.v]))
-        return self._cost.at(np.clip(y[: self._level.visible], *given.box), given)
+    def afresh(self) -> KinkedNewton:
+        return KinkedNewton(self._level, self._program, self._places)
 
-    def solve(self, start: Resting, point: Point, deadline: Deadline) -> Resting | None:
+    @np.errstate(all="ignore")
+    def solve(self, point: Point, deadline: Deadline) -> Point | None:
+        start = self._last
+        if start is None:
+            given = self._cost.given(point, np.zeros(len(self._totals.constants)))
+            start = self._cost.at(np.clip(np.zeros(self._level.visible), *given.box), given)
         given, decisions = self._cost.given(point, start.multipliers), start.decisions
         if (given.box[0] > given.box[1]).any():
             return None
@@ -69,7 +67,7 @@ class KinkedNewton:
             least, is_stationary = min(least, at.error), at.error <= ACCURACY or stalls >= _STALLS
             if is_stationary and (np.abs(self._cost.misses(at.y, at.given)) <= ACCURACY).all():
                 self._last = at
-                return at
+                return self._cost.response(at)
             pull = np.abs((at.multipliers - at.given.multipliers) @ self._totals.slopes).max()
             if is_stationary or np.abs(at.slope).max() <= _ROUGH * pull:
                 at = self._cost.at(at.decisions, replace(given, multipliers=at.multipliers))
@@ -137,39 +135,6 @@ class KinkedNewton:
         inverse = LinearOperator(shape, self._factor[1], dtype=float)
         solution, failed = cg(times, right, rtol=accuracy, maxiter=_ITERATIONS, M=inverse)
         return None if failed else solution
-
-    def response(self, at: Resting, point: Point) -> Point:
-        return self._cost.response(at)
-
-    def pull_back(self, at: Resting, point: Point, weights: Point) -> Point:
-        """The gradient in the parameters of `weights` times the response. A helper moves with its variables."""
-        kinks, groups, own = self._kinks, self._groups, np.flatnonzero(self._cost.is_free(at))
-        follows, normal = np.where(at.y[kinks.variables] > kinks.places, *kinks.slopes[::-1]), self._cost.normal(at.y)
-        on_y, adjoint = weights[self._level.symbol].copy(), np.zeros(len(at.y))
-        on_y[kinks.variables] += follows * on_y[kinks.helpers]
-        on_y[groups.members] += normal * on_y[groups.helpers][groups.group]
-        left = on_y = on_y[: len(at.slope)]
-        (normals, penalties), on_totals = self._cost.totals(at), np.zeros(len(at.multipliers))
-        for _ in range(_ADJOINT_STEPS if len(own) else 0):
-            left = on_y - on_totals @ normals
-            found = self._by_old_factor(at, own, left[own], _FINE)
-            adjoint[own] = self._new_factor(at, own)(left[own]) if found is None else found
-            on_totals += (change := penalties * (normals[:, own] @ adjoint[own]))
-            if (np.abs(change) <= _FINE * np.abs(on_totals)).all():
-                break
-        slope = on_totals @ self._totals.moves
-        if self._limits.own.moves.nnz:
-            held = self._limits.own[self._limits.holding(at.decisions, self._cost.balanced(at)[1], at.given.p)]
-            unmet = left - self._cost.hessian(at)(adjoint[: len(on_y)])
-            slope = slope + (unmet[held.slopes.indices] / held.slopes.data) @ held.moves
-        adjoint[kinks.helpers] = follows * adjoint[kinks.variables]
-        adjoint[groups.helpers] = groups.sums(normal * adjoint[groups.members])
-        return self._program.unpack_parameters(-slope - at.swept.mixed(self._sweeps.forms @ adjoint))
-
-    def curvatures(self, at: Resting, point: Point) -> Array:
-        """Of the free variables, and infinite for the others."""
-        is_free = np.pad(self._cost.is_free(at), (0, len(at.y) - len(at.slope)))
-        return np.where(is_free, self._sweeps.forms.diagonal(at.swept.curvature, CURVED), np.inf)
 
 
 def _joining(gains: Array, working: int) -> Array:

@@ -7,13 +7,14 @@ its own polytope. Newton's method sets the shares, and one LP at the gradient fi
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join, stack
 from bilevel_dsl.ir.intervals import row_ranges
@@ -35,13 +36,12 @@ _SMALLEST = 1e-14
 
 @dataclass(frozen=True)
 class Mixture:
-    """`vertices` has a row for each, and `forms` its A y. `priced` is the last LP's solution."""
+    """`vertices` has a row for each, and `forms` its A y."""
 
     vertices: sp.csr_array
     forms: Array
     block: Array
     shares: Array
-    priced: Solution | None = None
 
     def only(self, is_kept: Array) -> Mixture:
         return Mixture(self.vertices[is_kept], self.forms[is_kept], self.block[is_kept], self.shares[is_kept])
@@ -88,12 +88,15 @@ class VertexNewton:
         rows = Tape(stack([level.inequalities, level.equalities]))
         return not level.cones and not rows.layers and rows.symbols.keys() == {level.symbol}
 
-    def start(self, point: Point) -> Mixture | None:
-        return self._last
+    def afresh(self) -> VertexNewton:
+        other = copy(self)
+        other._last = None
+        return other
 
-    def solve(self, mixture: Mixture | None, point: Point, deadline: Deadline) -> Mixture | None:
-        p, forms = self._program.parameter_vector(point), self._sweeps.forms
-        s = forms @ point[self._level.symbol] if mixture is None else mixture.shares @ mixture.forms
+    @np.errstate(all="ignore")
+    def solve(self, point: Point, deadline: Deadline) -> Point | None:
+        p, forms, mixture = self._program.parameter_vector(point), self._sweeps.forms, self._last
+        s = forms @ np.clip(0.0, *self._program.bounds) if mixture is None else mixture.shares @ mixture.forms
         for _ in range(_ROUNDS):
             swept = self._sweeps.at(s, p)
             gradient = self._cost + forms.pull(swept.slope)
@@ -107,8 +110,8 @@ class VertexNewton:
             if mixture is not None:
                 costs = mixture.vertices @ gradient
                 if np.bincount(mixture.block, mixture.shares * (costs - least[mixture.block])).max() <= allowed:
-                    self._last = replace(mixture, priced=priced)
-                    return self._last
+                    self._last = mixture
+                    return {self._level.symbol: mixture.shares @ mixture.vertices} | multipliers(self._level, priced)
                 np.minimum.at(known, mixture.block, costs)
             grown = self._with(mixture, priced.point, np.flatnonzero(least < known - allowed / 2))
             try:
@@ -154,19 +157,3 @@ class VertexNewton:
             return None
         shares = shares + share * step
         return replace(mixture, shares=shares / (sums @ shares)[mixture.block]).only(shares > _SMALLEST)
-
-    def response(self, mixture: Mixture, point: Point) -> Point:
-        assert mixture.priced is not None
-        return {self._level.symbol: mixture.shares @ mixture.vertices} | multipliers(self._level, mixture.priced)
-
-    def pull_back(self, mixture: Mixture, point: Point, weights: Point) -> Point:
-        """The gradient in the parameters of `weights` times the response."""
-        swept = self._sweeps.at(mixture.shares @ mixture.forms, self._program.parameter_vector(point))
-        moves, sums, solve = self._model(mixture, swept)
-        wanted, free = mixture.vertices @ weights[self._level.symbol], np.full(len(moves), np.inf)
-        wanted -= (sums @ (mixture.shares * wanted))[mixture.block]
-        return self._program.unpack_parameters(swept.mixed(bounded_step(solve, wanted, (-free, free), sums) @ moves))
-
-    def curvatures(self, mixture: Mixture, point: Point) -> Array:
-        """A mixture of vertices is never far out on a tail."""
-        return np.full(self._program.size, np.inf)

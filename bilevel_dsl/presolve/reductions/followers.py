@@ -18,12 +18,15 @@ from bilevel_dsl.ir.tape import row_any, row_max
 from bilevel_dsl.presolve.contract import State, Step
 from bilevel_dsl.presolve.flat import LEADER, Flat, Role, Rows
 
+FEW_FOLLOWERS = 8
+"""Up to so many, the overhead of their solvers is small."""
+
 # A follower costs a solver, and milliseconds at each point. So linear blocks are gathered, and others past this count.
 _MOST_BLOCKS = 40
 # A network's paths are recognised only in a follower of its own, so up to this many stay apart.
 _MOST_NETWORKS = 200
-# Blocks of up to so many decisions are tiny. They stay as they were written, in up to so many followers.
-_TINY, _FEW = 4, 8
+# Blocks of up to so many decisions are tiny. They stay as they were written if the followers are few.
+_TINY = 4
 # A curved block of up to so many variables and terms costs less than its solver's overhead, so only a few stay apart.
 _SMALL = 300
 # Blocks are gathered only if their costs are within this many bits, so that a gap in one is not lost in another.
@@ -110,9 +113,9 @@ def _groups(flat: Flat, owner: Array, of_column: Array, of_row: Array, costs: Ar
     is_tiny = per_block(of_variable, columns.helper < 0) <= _TINY
     is_small = is_curved & ~is_tiny & (per_block(of_column, of_column >= 0) <= _SMALL)
     is_gathered = np.select(
-        [is_tiny, is_network, is_small & (is_small.sum() > _FEW), is_curved],
+        [is_tiny, is_network, is_small & (is_small.sum() > FEW_FOLLOWERS), is_curved],
         [
-            len(np.unique(owner[is_tiny])) > _FEW,
+            len(np.unique(owner[is_tiny])) > FEW_FOLLOWERS,
             (is_network & ~is_tiny).sum() > _MOST_NETWORKS,
             True,
             (is_curved & ~is_tiny).sum() > _MOST_BLOCKS,

@@ -78,7 +78,7 @@ def first_start(context: Context) -> Point:
     low, high = (side[: leader.visible] for side in context.workspace.analysis.boxes[leader.symbol])
     is_box = not (leader.written or leader.written_cones or leader.equalities.size or context.form.has_integers)
     is_default = np.array_equal(start[leader.symbol][: leader.visible], np.clip(0.0, low, high))
-    if not (is_box and is_default and (low > 0).all() and any(own.large_newton for own in context.followers.solvers)):
+    if not (is_box and is_default and (low > 0).all() and any(own.working_sets for own in context.followers.solvers)):
         return start
     coordinates = Coordinates((low, high))
     return start | {leader.symbol: np.append(coordinates.x(coordinates.spread(0.5)), start[leader.symbol][len(low) :])}

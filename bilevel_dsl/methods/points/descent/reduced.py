@@ -17,8 +17,6 @@ from bilevel_dsl.lower_level.sensitivity import ResponseMap
 FEW_VARIABLES = 4
 """Up to this many variables, the box is scanned, and Nelder and Mead's method serves better than Gauss and Newton's."""
 
-# Up to so many functions of the responses get an adjoint solve each.
-_FEW_ROWS = 5
 # The Jacobian of the residuals is dense, so it may have no more entries than this.
 _DENSE_JACOBIAN = 1e6
 
@@ -74,26 +72,16 @@ class ReducedProblem:
         values = self._program.tape(answered)[1 : 1 + self._count]
         return Evaluation(answered, values) if np.isfinite(values).all() else None
 
-    def gradients(self, point: Point, of_residuals: bool = False) -> Array:
-        """At the point that was evaluated last: of the residuals, or of the other functions.
-
-        One that sees a follower costs an adjoint solve, unless many can share a factorisation.
-        """
+    def gradients(self, point: Point, deadline: Deadline, of_residuals: bool = False) -> Array:
+        """At the point that was evaluated last: of the residuals, or of the other functions."""
         program, leader = self._program, self._leader
         split = self._count - self.residual_count
         partials = self._partials(point)[slice(split, self._count) if of_residuals else slice(split)]
         own = program.positions(leader.symbol)[: leader.visible]
         gradients = partials[:, own].toarray()
-        zeros = {symbol: np.zeros(symbol.size) for symbol in self._form.multipliers}
-        rows = np.unique(partials[:, leader.symbol.size :].tocoo().row)
-        if len(rows) > _FEW_ROWS:
-            symbols = [*(level.symbol for level in self._form.followers), *self._form.multipliers]
-            on_responses = {symbol: partials[:, program.positions(symbol)] for symbol in symbols}
-            if (jacobian := self._responses.jacobian(point, on_responses)) is not None:
-                gradients, rows = gradients + jacobian[:, : leader.visible], rows[:0]
-        for row in rows:
-            weights = zeros | program.unpack(partials[[row]].toarray()[0])
-            gradients[row] += self._responses.pull_back(point, weights)[: leader.visible]
+        symbols = [*(level.symbol for level in self._form.followers), *self._form.multipliers]
+        on_responses = {symbol: partials[:, program.positions(symbol)] for symbol in symbols}
+        gradients += self._responses.jacobian(point, on_responses, leader.visible, deadline)
         return np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
     def _partials(self, point: Point) -> sp.csr_array:

@@ -61,6 +61,7 @@ class Stepper:
         self.is_constrained = self._problem.inequality_count + self._problem.equality_count > 0
         self.best = self._last = Trial(np.full(len(self._problem.box[0]), np.nan), math.inf, None)
         self._gradients: Array | None = None
+        self._is_exact = not any(solver.working_sets for solver in context.followers.solvers)
         self._proposed, self._next_proposal = math.inf, 0.0
 
     def trial(self, z: Array) -> Trial:
@@ -81,7 +82,7 @@ class Stepper:
         best, began = self.best, time.monotonic()
         if best.evaluation and best.merit < self._proposed and best.merit == best.evaluation.values[0]:
             self._proposed = best.merit
-            self._emit(Candidate(best.evaluation.point, exact=True, ties=False))
+            self._emit(Candidate(best.evaluation.point, exact=self._is_exact, ties=False))
             self._next_proposal = began + (time.monotonic() - began) / _VERIFYING_SHARE
 
     def quasi_newton(self, start: Trial) -> Trial:
@@ -140,7 +141,7 @@ class Stepper:
                 if (evaluation := trial(z).evaluation) is None:
                     raise _Stop
                 stretch = self.coordinates.stretch(self.coordinates.x(z))
-                return self._problem.gradients(evaluation.point, of_residuals=True) * stretch
+                return self._problem.gradients(evaluation.point, self._deadline, of_residuals=True) * stretch
 
             least_squares(residuals, start.z, jacobian, bounds=(lower, upper), ftol=_PROGRESS, gtol=1e-12)
 
@@ -227,7 +228,7 @@ class Stepper:
         assert self._last.evaluation is not None
         if self._gradients is None:
             stretch = self.coordinates.stretch(self.coordinates.x(self._last.z))
-            self._gradients = self._problem.gradients(self._last.evaluation.point) * stretch
+            self._gradients = self._problem.gradients(self._last.evaluation.point, self._deadline) * stretch
         return self._gradients
 
     def _merit(self, evaluation: Evaluation | None) -> float:

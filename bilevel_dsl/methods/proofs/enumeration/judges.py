@@ -88,6 +88,8 @@ class Judge:
             response = solver.solve(point, deadline, PROOF_SECONDS)
             if response.point is None or not response.proved:
                 return self._without_response if response.proves_that_none_exists else -math.inf, None
+            if not (response.is_exact or self.workspace.structure.opposing_weights is not None):
+                return -math.inf, None  # Only an opposed leader sees no more of a response than its cost.
             point |= response.point
         return self._at_response(point, deadline)
 
@@ -97,7 +99,7 @@ class Judge:
         return math.inf if self.workspace.form.leader.variables.integer[self._entries].all() else -math.inf
 
     def _at_response(self, point: Point, deadline: Deadline) -> Verdict:
-        form, point = self.workspace.form, self._followers.polished(point) or point
+        form = self.workspace.form
         point[form.leader.symbol] = form.leader.tighten(point)
         if not self._verifier.leader_holds(point):
             return math.inf, None

@@ -1,0 +1,98 @@
+"""The followers' reply to one plan of the leader's, with their ties broken, and what may be said of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.levels.pessimistic import WorstResponses
+from bilevel_dsl.lower_level.newton import NotAttained
+from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.ties import best_as_good
+from bilevel_dsl.structure.parametric import response_symbols
+from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, Verifier
+
+
+@dataclass(frozen=True)
+class Reply:
+    """`point` is in the scaled form. It is None if the followers have no response, or none was found."""
+
+    status: Status
+    termination: str
+    point: Point | None = None
+
+
+def reply(followers: Followers, plan: Point, is_pessimistic: bool) -> Reply:
+    """`plan` is a point of the scaled form, of which only x and the parameters matter."""
+    workspace, deadline = followers.workspace, followers.deadline
+    patience = PROOF_SECONDS if deadline.remaining == float("inf") else deadline.remaining
+    for solver in () if workspace.form.is_game else followers.solvers:
+        answer = solver.solve(plan, deadline, patience)
+        if answer.proves_that_none_exists:
+            cause = "its constraints cannot hold" if answer.outcome == Outcome.INFEASIBLE else "it is unbounded"
+            return Reply(Status.INFEASIBLE, f"{solver.level.title} has no response: {cause}")
+        if answer.point is None:
+            return Reply(
+                Status.UNKNOWN,
+                f"no response was found for {solver.level.title}" + f", since {answer.doubt}" * bool(answer.doubt),
+            )
+    try:
+        response = followers.attained_response(plan)
+    except NotAttained:
+        response = None
+    if response is None:
+        return Reply(Status.UNKNOWN, "no response was found")
+    verifier = Verifier(followers)
+    if is_pessimistic and followers.may_be_tied(response) and not workspace.structure.has_no_ties:
+        return _worst(followers, verifier, response)
+    for point in filter(verifier.holds, [response] if is_pessimistic else _best_first(followers, response)):
+        if (check := verifier.verify(point, patience)).feasible:
+            return _checked(followers, point, check)
+    if miss := verifier.miss(response):
+        is_certain = not (workspace.form.is_game or deadline.passed) and verifier.verify(response, patience).proved
+        return Reply(
+            Status.INFEASIBLE if is_certain else Status.UNVERIFIED, miss.text.replace("nearest ", ""), response
+        )
+    if not verifier.leader_holds(response):
+        return Reply(Status.INFEASIBLE, "the plan is outside the leader's bounds, or its objective's domain", response)
+    return Reply(
+        Status.UNKNOWN,
+        "no equilibrium of the followers was found"
+        if workspace.form.is_game
+        else "the solver's response failed its check",
+    )
+
+
+def _best_first(followers: Followers, response: Point) -> list[Point]:
+    """The response, and any other optimal one that the leader may prefer."""
+    workspace, points = followers.workspace, [response]
+    # Among linear followers, choosing is an LP unless the leader is nonlinear, and that is as quick as asking for ties.
+    is_dear = followers.are_linear and workspace.form.leader.term_above(1, symbols=response_symbols(workspace.form))
+    if workspace.structure.opposing_weights is None and (not is_dear or followers.may_be_tied(response)):
+        others = [followers.favourite(response)]
+        if not (workspace.structure.is_convex or workspace.form.has_integer_follower):
+            others.append(best_as_good(workspace, response, **followers.deadline.within(PROOF_SECONDS).settings))
+        points += [followers.polished(other) or followers.within_bounds(other) for other in others if other]
+    return sorted(points, key=workspace.form.objective)
+
+
+def _worst(followers: Followers, verifier: Verifier, response: Point) -> Reply:
+    x = followers.workspace.form.leader.symbol
+    worst = WorstResponses(followers.workspace, followers.deadline)
+    found = worst.at(response[x]) if verifier.leader_holds(response) else None
+    if found and found.verification.feasible:
+        return _checked(followers, found.point, found.verification)
+    if worst.is_ruled_out or not verifier.leader_holds(response):
+        reason = "some optimal response breaks the leader's constraints, or none is the worst"
+        return Reply(Status.INFEASIBLE, reason, found.point if found else response)
+    return Reply(Status.UNVERIFIED, "the response is not proved to be the worst for the leader", response)
+
+
+def _checked(followers: Followers, point: Point, check: Verification) -> Reply:
+    if not check.proved:
+        return Reply(Status.UNVERIFIED, [*followers.doubts, "the response is not proved optimal"][0], point)
+    if followers.deadline.passed:
+        return Reply(Status.UNVERIFIED, "the followers' ties may not have been broken", point)
+    return Reply(Status.FEASIBLE, "each follower was solved to optimality", point)

@@ -1,0 +1,101 @@
+"""Factors of a regularised KKT matrix, and the Krylov method that takes the regularisation out again.
+
+The matrix is sparse and quasi-definite, so it has an LDL' factorisation in any order, and independent blocks never fill
+each other. A small or a full one goes to LAPACK.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from bilevel_dsl.ir import threads
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Array, join
+
+Operator = Callable[[Array], Array]
+Entries = tuple[Array, Array, Array]
+"""The values, the rows and the columns of a sparse matrix's nonzeros. Values at one place add up."""
+
+# LAPACK is faster up to so many unknowns, and for a matrix of which this share is filled.
+_SMALL, _FILLED = 120, 0.1
+# With more unknowns, one factorisation can outlast the time limit.
+_LONG = 1500
+# A product below this share of its vector is rounding, for a matrix that is scaled to unit size.
+_NULL = 1e-14
+# The residual has stalled if so many iterations leave this share of it.
+_STALLED_ITERATIONS, _STALLED_SHARE = 4, 0.999
+
+
+def together(*parts: Entries) -> Entries:
+    values, rows, columns = zip(*parts, strict=True)
+    return join(values), join(rows), join(columns)
+
+
+def is_dense(entries: int, size: int) -> bool:
+    return size <= _SMALL or entries > _FILLED * size**2
+
+
+def factorised(entries: Entries, size: int, is_symmetric: bool, deadline: Deadline) -> Operator | None:
+    """None at a zero pivot, or if the time ends first. No library can stop a factorisation, so it is left to finish."""
+    factorise = partial(_dense if is_dense(len(entries[0]), size) else _sparse, entries, size, is_symmetric)
+    if size <= _LONG:
+        return factorise()
+    future = threads.started(factorise)
+    while not threads.finishes(future, threads.WAKE_SECONDS):
+        if deadline.passed:
+            return None
+    return future.result()
+
+
+def _dense(entries: Entries, size: int, _: bool) -> Operator | None:
+    values, rows, columns = entries
+    matrix = np.bincount(columns * size + rows, values, size**2).reshape(size, size).T
+    factors, pivots, is_singular = lapack.dgetrf(matrix, overwrite_a=True)
+    return None if is_singular else lambda right: lapack.dgetrs(factors, pivots, right)[0]
+
+
+def _sparse(entries: Entries, size: int, is_symmetric: bool) -> Operator | None:
+    values, rows, columns = entries
+    kept = rows <= columns if is_symmetric else slice(None)
+    matrix = sp.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=(size, size))
+    try:
+        solve: Operator = (qdldl.Solver(matrix, upper=True) if is_symmetric else splu(matrix)).solve
+    except (RuntimeError, ValueError):
+        return None
+    return solve
+
+
+def least_residual(
+    times: Operator, inverse: Operator, right: Array, allowed: Array, iterations: int, deadline: Deadline
+) -> tuple[Array, Array]:
+    """Solves `times(z) = right` by generalised conjugate residuals, and returns z and the residual.
+
+    `inverse` is the preconditioner. It ends when the residual is within `allowed`, or no longer falls. Unlike SciPy's
+    GMRES, it notices when only a direction of the null space is left, and does not divide by its rounding.
+    """
+    solution, residual, norms = np.zeros(len(right)), right.copy(), [np.linalg.norm(right)]
+    directions, images = np.empty((2, iterations, len(right)))
+    for count in range(iterations):
+        has_stalled = count >= _STALLED_ITERATIONS and norms[-1] > _STALLED_SHARE * norms[-1 - _STALLED_ITERATIONS]
+        if (np.abs(residual) <= allowed).all() or has_stalled or deadline.passed:
+            break
+        direction = inverse(residual)
+        image, rounding = times(direction), _NULL * np.linalg.norm(direction)
+        for _ in range(2 if count else 0):  # One pass of Gram and Schmidt leaves too much of a small image.
+            overlaps = images[:count] @ image
+            image, direction = image - overlaps @ images[:count], direction - overlaps @ directions[:count]
+        if not (length := np.linalg.norm(image)) > rounding:
+            break
+        images[count], directions[count] = image / length, direction / length
+        share = images[count] @ residual
+        solution += share * directions[count]
+        residual -= share * images[count]
+        norms.append(np.linalg.norm(residual))
+    return solution, residual

@@ -1,0 +1,36 @@
+"""Which large followers get a working-set method. Each only proposes a response, which Newton's method then confirms."""
+
+from typing import Protocol, Self
+
+import numpy as np
+
+from bilevel_dsl.compiler.standard_form import Level
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.program import Program
+from bilevel_dsl.lower_level.working_sets.kinks import KinkedNewton
+from bilevel_dsl.lower_level.working_sets.resting_places import RestingPlaces
+from bilevel_dsl.lower_level.working_sets.vertices import VertexNewton
+
+# Working sets pay once forming the whole Hessian takes so many products.
+_DENSE_WORK = 5e5
+# Vertices pay from so many variables on, if those are this many times more than the forms.
+_MANY_VARIABLES, _FEW_FORMS = 5000, 8
+
+
+class WorkingSets(Protocol):
+    def solve(self, point: Point, deadline: Deadline) -> Point | None:
+        """The follower's variables and multipliers at the point's x, starting from its own last answer."""
+
+    def afresh(self) -> Self:
+        """Another that has no last answer."""
+
+
+def recognised(level: Level, program: Program) -> WorkingSets | None:
+    """`program` is the level on its own."""
+    lengths = [np.diff(argument.indptr).astype(float) for layer in level.tape.layers for argument in layer.arguments]
+    is_dense = sum(own @ own for own in lengths) > _DENSE_WORK and level.u.size + level.w.size > 0
+    if is_dense and (places := RestingPlaces.of(level, list(program.parameters))):
+        return KinkedNewton(level, program, places)
+    has_few_forms = program.size > max(_MANY_VARIABLES, _FEW_FORMS * sum(np.count_nonzero(own) for own in lengths))
+    return VertexNewton(level, program) if has_few_forms and VertexNewton.suits(level) else None
