@@ -22,6 +22,8 @@ HEAVY = 100_000
 
 # A row that fills this share of the columns is multiplied sooner by BLAS.
 _DENSE = 0.3
+# Where D A is dense, it is formed for so many columns at a time, which stay in the cache.
+_BAND = 32
 
 
 def is_heavy(tape: Tape) -> bool:
@@ -32,7 +34,7 @@ class DataMatrix:
     """Its dense rows are kept as an array, and the others as a sparse matrix."""
 
     def __init__(self, matrix: sp.csr_array, dense: float = _DENSE) -> None:
-        self.shape, lengths = matrix.shape, np.diff(matrix.indptr)
+        self.matrix, self.shape, lengths = matrix, matrix.shape, np.diff(matrix.indptr)
         self._is_dense = lengths > dense * len(np.flatnonzero(np.bincount(matrix.indices)))
         self._is_dense &= lengths > dense**2 * matrix.shape[1]
         self._dense, self._sparse = np.asfortranarray(matrix[self._is_dense].toarray()), matrix[~self._is_dense]
@@ -54,17 +56,18 @@ class DataMatrix:
         forms[:, ~self._is_dense] = (points @ self._transposed).toarray()
         return forms
 
-    def sparse(self) -> sp.csr_array:
-        whole = sp.vstack([sp.csr_array(self._dense), self._sparse], format="csr")
-        return whole[np.argsort(np.argsort(~self._is_dense, kind="stable"))]
-
     def gram(self, curvature: sp.csr_array, columns: Array | slice = slice(None)) -> Array:
         """These rows and columns of A' D A."""
         dense, sparse = self._dense[:, columns], self._transposed[columns]
         on_dense, on_sparse = curvature[self._is_dense][:, self._is_dense], curvature[~self._is_dense]
-        bent, across = on_sparse[:, ~self._is_dense] @ sparse.T, on_sparse[:, self._is_dense]
-        is_filled = bent.nnz > _DENSE * np.prod(bent.shape)
-        gram = sparse @ bent.toarray() if is_filled else (sparse @ bent).toarray()
+        within, across = on_sparse[:, ~self._is_dense], on_sparse[:, self._is_dense]
+        if (abs(within).sign() @ np.bincount(sparse.indices, minlength=sparse.shape[1])).sum() > _DENSE * np.prod(
+            sparse.shape
+        ):
+            bands = (sparse[start : start + _BAND].T.toarray(order="C") for start in range(0, sparse.shape[0], _BAND))
+            gram = np.hstack([sparse @ (within @ band) for band in bands])
+        else:
+            gram = (sparse @ (within @ sparse.T)).toarray()
         if across.nnz:
             half = sparse @ (across @ dense)
             gram += half + half.T
@@ -75,16 +78,6 @@ class DataMatrix:
             root = dense * np.sqrt(weights)[:, None]
             gram += root.T @ root
         return gram
-
-    def diagonal(self, curvature: sp.csr_array, enough: float) -> Array:
-        """Of A' D A, for a semidefinite D. Its entries that stand alone are tried first, and may give `enough`."""
-        is_alone = np.diff(curvature.indptr) == 1
-        alone = np.where(is_alone, curvature.diagonal(), 0.0)
-        least = alone[self._is_dense] @ self._dense**2 + self._transposed.power(2) @ alone[~self._is_dense]
-        if (least >= enough).all():
-            return least
-        whole = self.sparse()
-        return whole.multiply(curvature @ whole).sum(axis=0)
 
 
 class Sweeps:
@@ -196,10 +189,6 @@ class Swept:
                     changed[a] += weights * bend * moved[b]
             by_terms += back @ changes[rows]
         return changes
-
-    def mixed(self, direction: Array) -> Array:
-        """The gradient in p of g'direction."""
-        return (self._bent(direction) @ self._sweeps.on_parameters)[1:]
 
 
 def _matrix(parts: list[Any], shape: tuple[int, int]) -> sp.csr_array:

@@ -3,7 +3,7 @@
 Whatever finds a response, Newton's method has the last word on it, and gives its accuracy. The starts are, in order:
 
 1. The answer of a working-set method, for the two kinds of large follower that have one.
-2. The last response, or for a smooth follower the origin. Newton's method gets about the work that a library needs.
+2. The last response, and for a smooth follower the origin. Newton's method gets about the work that a library needs.
 3. The answer of a library.
 
 No start is taken from the caller's point, so a response never depends on the point that it is to judge.
@@ -21,6 +21,7 @@ import numpy as np
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
+from bilevel_dsl.lower_level.accuracy import rounding_error, whole_error
 from bilevel_dsl.lower_level.libraries import SMALL, Libraries, evaluated
 from bilevel_dsl.lower_level.newton import RESOLVED, Budget, Iterate, Newton, NotAttained, Solved
 from bilevel_dsl.lower_level.response import Response
@@ -34,6 +35,8 @@ _WARM = Budget(steps=25, setbacks=2, changes=1000)
 _NEAR = Budget(steps=25, setbacks=2)
 # From a solver's best answer. Where the cost is as flat as a fourth power, each step gains only a third.
 POLISH, _CAREFUL = Budget(steps=70, setbacks=4), Budget(steps=70, setbacks=70, is_careful=True)
+# Cones for high powers and exponentials are slow. With up to so many limits, Newton's method does without them.
+_FEW_LIMITS = 200
 # A search is content once a step is this short, since that leaves about its square.
 _STEERING = 1e-4
 # After a failure, the distance over which the last response is tried grows back by this factor for each x.
@@ -47,6 +50,7 @@ class ConvexSolver:
         self._newton, self._libraries, self._working_sets, self._checks = newton, libraries, working_sets, checks
         (self._level,), self._program = newton.functions.levels, newton.functions.program
         self._is_smooth = "nonlinear" in self._program.features and not self._level.cones
+        self._starts_cold = not self._level.cones and newton.has_few_limits(_FEW_LIMITS * self._is_smooth)
         self._library_fails = False
         self._reach = math.inf
         self.last: Solved | None = None
@@ -85,7 +89,7 @@ class ConvexSolver:
         start = self._newton.start(point | rough.point)
         try:
             solved = self._newton.solve(start, point, POLISH, deadline, self.last and self.last.system)
-            error = 0.0 if solved else self._newton.first_step(start, deadline)
+            error = 0.0 if solved else whole_error(self._newton, start, deadline)
             if error > RESOLVED:
                 solved = self._newton.solve(start, point, _CAREFUL, deadline)
         except NotAttained:
@@ -100,15 +104,15 @@ class ConvexSolver:
         newton, last = self._newton, self.last
         if proposed:
             yield self._attempt(newton.start(point | proposed), point, POLISH, deadline)
-        if last is None:
-            if not self._level.cones and newton.has_few_limits(SMALL * self._is_smooth):
-                yield self._attempt(newton.start(point | self._origin(), is_cold=True), point, _WARM, deadline)
-        elif (distance := _distance(self._program.parameter_vector(point), last.iterate.at.p)) <= self._reach:
+        if last and (distance := _distance(self._program.parameter_vector(point), last.iterate.at.p)) <= self._reach:
             solved = self._attempt(newton.moved(last.iterate, point), point, _WARM, deadline)
-            self._reach = distance / 2 if solved is None else max(self._reach, 2 * distance)
+            if not deadline.passed:
+                self._reach = distance / 2 if solved is None else max(self._reach, 2 * distance)
             yield solved
         else:
             self._reach *= _RECOVERY
+        if self._starts_cold:
+            yield self._attempt(newton.start(point | self._origin(), is_cold=True), point, _WARM, deadline)
 
     def _attempt(self, start: Iterate, point: Point, budget: Budget, deadline: Deadline) -> Solved | None:
         budget = budget if self._checks else replace(budget, enough=_STEERING)
@@ -123,7 +127,7 @@ class ConvexSolver:
     def _exact(self, solved: Solved, point: Point, deadline: Deadline) -> Response:
         self.last = solved
         response = evaluated(self._level, point, solved.iterate.point(), proved=True)
-        if self._checks and solved.rounding_error(deadline) > RESOLVED:
+        if self._checks and rounding_error(solved.iterate, solved.system, deadline) > RESOLVED:
             return Response(Outcome.STOPPED) if deadline.passed else replace(response, proved=False, doubt=HIDDEN)
         return replace(response, is_exact=True)
 

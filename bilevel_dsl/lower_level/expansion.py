@@ -23,7 +23,7 @@ from bilevel_dsl.ir import sparse
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, add, join
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.sweeps import DataMatrix
-from bilevel_dsl.ir.tape import Layer
+from bilevel_dsl.ir.tape import Layer, row_max
 
 # An infinite curvature, as that of y^1.5 at zero, counts as this. It holds its form in place.
 _STEEPEST = 1e100
@@ -40,7 +40,7 @@ class Functions:
     def __init__(self, levels: Sequence[Level], program: Program, copies: dict[Symbol, Symbol] | None = None) -> None:
         self.levels, self.program, self.copies = levels, program, copies or {}
         sweeps = program.sweeps
-        self.forms, self.form_rows = sweeps.forms, sweeps.forms.sparse()
+        self.forms, self.form_rows = sweeps.forms, sweeps.forms.matrix
         self.cost, self.linear = sweeps.linear[:1].toarray()[0], sweeps.linear[1:]
         self.is_inequality = np.arange(self.linear.shape[0]) < sum(level.inequalities.size for level in levels)
         self.is_equality = program.row_bounds[0] == 0
@@ -96,7 +96,12 @@ class Functions:
     @cached_property
     def form_sizes(self) -> DataMatrix:
         """The magnitudes of A's entries."""
-        return DataMatrix(abs(self.form_rows))
+        return self.forms if (self.form_rows.data >= 0).all() else DataMatrix(abs(self.form_rows))
+
+    @cached_property
+    def form_lengths(self) -> Array:
+        """The largest of each form's."""
+        return row_max(self.form_rows, np.abs(self.form_rows.data))
 
     @cached_property
     def blocks(self) -> tuple[Array, Array]:
@@ -176,9 +181,7 @@ class Expansion:
 
     @cached_property
     def sizes(self) -> Array:
-        """What an error in each variable is measured against: its magnitude, but at least about that of the others."""
-        magnitudes = np.abs(self.y)
-        return np.maximum(magnitudes, np.clip(magnitudes.max(), *_USUAL_SIZES))
+        return sizes_of(self.y)
 
     @cached_property
     def row_terms(self) -> Array:
@@ -221,6 +224,11 @@ class Expansion:
         on_forms = np.append(self.functions.forms @ on_gradient, 0.0)
         (slope,) = self.functions.in_forms.mixed(self.forms, self.p, multipliers, on_forms, on_rows)
         return self.functions.program.unpack_parameters(slope)
+
+
+def sizes_of(y: Array) -> Array:
+    """What an error in each variable is measured against: its magnitude, but at least about that of the others."""
+    return np.maximum(np.abs(y), np.clip(np.abs(y).max(), *_USUAL_SIZES))
 
 
 def _in_forms(program: Program) -> Program:

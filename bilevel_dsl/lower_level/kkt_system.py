@@ -23,7 +23,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.tape import keep_entries, row_max
 from bilevel_dsl.lower_level.expansion import Expansion
-from bilevel_dsl.lower_level.linear_algebra import Entries, Operator, factorised, is_dense, least_residual, together
+from bilevel_dsl.lower_level.linear_algebra import Entries, Operator, factorised, least_residual, together
 from bilevel_dsl.lower_level.tangents import Tangent
 
 # What is added to the scaled diagonal for the variables, and taken from it for the rows, in the order of trial.
@@ -33,25 +33,35 @@ _REGULARISATIONS = ((1e-7, 1e-7), (1e-3, 1e-12), (1e-12, 1e-3), (1e-13, 1e-13))
 # The most iterations of the Krylov method, and the same where a semidefinite cone makes the preconditioner a rough one.
 _ITERATIONS, _SEMIDEFINITE_ITERATIONS = 30, 300
 # The factors of an earlier matrix get so many iterations, and one more for so many unknowns if they are dense.
-_OLD_ITERATIONS, _UNKNOWNS_EACH = 8, 20
+_OLD_ITERATIONS, _UNKNOWNS_EACH = 8, 40
 # A residual is in the null space if one more step of refinement removes less than this share of it.
 _IRREDUCIBLE = 1e-2
 # The steps of refinement that clear a direction of the null space of the factorisation's errors.
 _REFINEMENTS = 2
 # A direction is curved if it moves a curved form by this share of what it could. Less is left over from the solve.
 _CURVED = 1e-2
+# A curvature below this share of a product's cannot be what makes that product convex.
+_NEGLIGIBLE = 1e-9
 # Beside the mean size of the gradient's terms, and of their rounding, no entry's counts as less than this share.
 _LEAST_SHARE = 1e-3
 # A form with more variables than this fills the Hessian.
 _LONG_FORM = 30
 # A dense Hessian pays while its variables are at most this many times the long forms.
 _TALL = 5
+# A system up to this many times as large as an earlier one has about the same fill.
+_LIKE_SIZE = 1.3
+# Earlier factors serve while no variable's curvature has changed by more than this factor.
+_LIKE_CURVATURE = 100.0
 # A chain of rows that each pin one more variable is followed for so long.
 _PINNING_PASSES = 60
 
 
 class Singular(Exception):
     """The system could not be solved, in the time that was left."""
+
+
+class TooFlat(Singular):
+    """A direction is curved, but too weakly to be told from the null space."""
 
 
 @dataclass(frozen=True)
@@ -77,25 +87,26 @@ class _Factors:
 
     inverse: Operator
     scale: Array
-    trial: int
+    stiffness: Array
     iterations: int
     """How many of them cost as much as a new factorisation."""
 
 
 class KktSystem:
-    """`previous` lends its factors, if it has the same active set. Only a game's system differs from its `adjoint`."""
+    """An `earlier` one with the same active set lends its factors. Only a game's system differs from its `adjoint`."""
 
     def __init__(
-        self, at: Expansion, tangent: Tangent, is_free: Array, previous: KktSystem | None = None, adjoint: bool = False
+        self, at: Expansion, tangent: Tangent, is_free: Array, *earlier: KktSystem | None, adjoint: bool = False
     ) -> None:
         self.at, self.tangent, self.is_free, self._adjoint = at, tangent, is_free, adjoint
         self._functions, self._free = at.functions, np.flatnonzero(is_free)
         self._primal = len(self._free) + tangent.slides.shape[1]
         self.size = self._primal + len(tangent.compliance)
         self._factors: _Factors | None = None
-        self._trial = previous._trial if previous else 0
-        is_alike = previous is not None and previous._adjoint == adjoint and previous.has_active_set(tangent, is_free)
-        self._old: _Factors | None = previous._factors or previous._old if previous and is_alike else None
+        self._trial = next((own._trial for own in earlier if own), 0)
+        self._is_full: bool = any(own._is_full and self.size < _LIKE_SIZE * own.size for own in earlier if own)
+        alike = (own for own in earlier if own and own._adjoint == adjoint and own.has_active_set(tangent, is_free))
+        self._old: _Factors | None = next(filter(None, (own._factors or own._old for own in alike)), None)
 
     def has_active_set(self, tangent: Tangent, is_free: Array) -> bool:
         return np.array_equal(self.is_free, is_free) and self.tangent.has_active_set_of(tangent)
@@ -113,22 +124,36 @@ class KktSystem:
             raise Singular
         if (np.abs(right) <= noise).all():
             return self.step(np.zeros(self.size)), None
-        if self._old and not self._factors:
+        if self._old and not self._factors and self._is_scaled_like(self._old):
             solution, _, is_solved = self._iterate(self._old, right, noise, accuracy, deadline)
             if is_solved:
                 return self.step(solution), None
+        failure = Singular
         for _ in _REGULARISATIONS:
             if factors := self._factorise(deadline):
                 solution, residual, is_solved = self._iterate(factors, right, noise, accuracy, deadline)
                 if is_solved:
                     return self.step(solution), None
-                if remainder := self._remainder(factors, residual):
+                remainder = self._remainder(factors, residual)
+                if remainder and self.curved_part(remainder.ray.y) > _CURVED * np.abs(remainder.ray.y).max():
+                    failure = TooFlat
+                elif remainder:
                     noise = np.maximum(noise, _IRREDUCIBLE * np.abs(residual))
                     return self.step(self._iterate(factors, right - residual, noise, accuracy, deadline)[0]), remainder
             if deadline.passed or self.tangent.spectra:
                 break
             self._factors, self._trial = None, (self._trial + 1) % len(_REGULARISATIONS)
-        raise Singular
+        raise failure
+
+    def _is_scaled_like(self, old: _Factors) -> bool:
+        """Otherwise the old scale would hide an entry that counts now, and a step would be short for no reason."""
+        return bool((np.abs(np.log(self._stiffness / old.stiffness)) <= np.log(_LIKE_CURVATURE)).all())
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        """About the diagonal of H."""
+        of_forms = abs(self.curvature) @ self._functions.form_lengths
+        return self._functions.form_sizes.pull(of_forms)[self._free] + np.finfo(float).tiny
 
     def _iterate(
         self, factors: _Factors, right: Array, noise: Array, accuracy: float, deadline: Deadline
@@ -144,7 +169,7 @@ class KktSystem:
         return scale * solution, residual / scale, bool((np.abs(residual) <= allowed).all())
 
     def _remainder(self, factors: _Factors, residual: Array) -> Remainder | None:
-        """None unless the residual is in the null space. A direction with any curvature is not."""
+        """None unless the residual is in the null space."""
         scale = factors.scale
         ray = scale * factors.inverse(scale * residual)
         for _ in range(_REFINEMENTS):
@@ -153,27 +178,28 @@ class KktSystem:
             return None
         is_primal = np.abs(ray / scale)[: self._primal].max(initial=0.0) > _CURVED * np.abs(ray / scale).max()
         direction = self.step(ray * (is_primal | (np.arange(self.size) >= self._primal)))
-        if self.curved_part(direction.y) > _CURVED * np.abs(direction.y).max():
-            return None
         return Remainder(self._unpacked(residual), residual[self._primal :], direction)
 
     def curved_part(self, move: Array) -> float:
         """The most that a move of y changes a form in which the cost is curved, however weakly, in the units of y.
 
-        Two optimal responses agree in those, if every term is convex on its own. Otherwise this is zero.
+        Two optimal responses agree in the forms of every term that is convex on its own.
         """
-        if self._curved_sizes is None:
-            return 0.0
-        return float((np.abs(self.curvature @ (self._functions.forms @ move)) / self._curved_sizes).max(initial=0.0))
+        bent = self.curvature @ (self._functions.forms @ move)
+        return float((np.abs(bent) / self._curved_sizes).max(initial=0.0))
 
     @cached_property
-    def _curved_sizes(self) -> Array | None:
-        curvature, forms = self.curvature, self._functions.form_rows
+    def _curved_sizes(self) -> Array:
+        """Infinite for a form that does not count: one in a product, or one that may make up for a product."""
+        curvature, lengths = self.curvature, self._functions.form_lengths
         roots = np.sqrt(curvature.diagonal())
         most = roots.repeat(sparse.lengths(curvature)) * roots[curvature.indices]
-        if not (np.abs(curvature.data) <= (1 + _CURVED) * most).all():
-            return None
-        return np.maximum(abs(curvature) @ row_max(forms, np.abs(forms.data)), np.finfo(float).tiny)
+        is_indefinite = row_max(curvature, 1.0 * ~(np.abs(curvature.data) <= (1 + _CURVED) * most)) > 0
+        sizes = abs(curvature) @ lengths
+        is_counted = (sizes > 0) & ~is_indefinite
+        if is_indefinite.any():
+            is_counted &= sizes * lengths <= _NEGLIGIBLE * (sizes * lengths)[is_indefinite].max()
+        return np.where(is_counted, sizes, np.inf)
 
     @cached_property
     def curvature(self) -> sp.csr_array:
@@ -247,13 +273,17 @@ class KktSystem:
             (values, rows, columns), scale, is_primal = self._scaled_matrix
             size, (raised, lowered) = len(scale), _REGULARISATIONS[self._trial]
             shifts = np.where(is_primal, raised, -lowered), np.arange(size), np.arange(size)
-            inverse = factorised(together((values, rows, columns), shifts), size, self.rivalry is None, deadline)
+            inverse = factorised(
+                together((values, rows, columns), shifts), size, self.rivalry is None, self._is_full, deadline
+            )
             if inverse is None or not np.isfinite(values).all():
                 return None
             own, padding = self.size, np.zeros(size - self.size)
-            shortened = (lambda right: inverse(np.append(right, padding))[:own]) if len(padding) else inverse
-            iterations = _OLD_ITERATIONS + is_dense(len(values), size) * size // _UNKNOWNS_EACH
-            self._factors = _Factors(shortened, scale[:own], self._trial, iterations)
+            solve, self._is_full = inverse.solve, inverse.is_full
+            shortened = (lambda right: solve(np.append(right, padding))[:own]) if len(padding) else solve
+            self._factors = _Factors(
+                shortened, scale[:own], self._stiffness, _OLD_ITERATIONS + inverse.is_full * size // _UNKNOWNS_EACH
+            )
         return self._factors
 
     @cached_property
@@ -270,7 +300,8 @@ class KktSystem:
         weights = np.zeros(size)
         weights[: len(terms)] = terms
         np.maximum.at(weights, hessian[1], np.abs(hessian[0]))
-        scale = np.maximum(weights, _LEAST_SHARE * mean) ** -0.5
+        is_alone = (np.bincount(below[2], minlength=size) == 0) & (weights > 0)  # A row would magnify a tiny weight.
+        scale = np.maximum(weights, _LEAST_SHARE * mean * ~is_alone) ** -0.5
         lengths = np.zeros(size)
         lengths[dual] = np.sqrt(self.tangent.compliance)
         np.maximum.at(lengths, below[1], np.abs(below[0]) * scale[below[2]])
@@ -293,7 +324,7 @@ class KktSystem:
             is_loose[self._free[_pinned(self._normals[0], self.tangent.compliance == 0)[: len(self._free)]]] = False
         place = np.cumsum(self.is_free) - 1
         columns = np.flatnonzero(is_loose & (self._functions.form_sizes.pull(1.0 * is_curved) > 0))
-        if is_long.any() and len(columns) <= _TALL * is_long.sum() and self._is_filled(columns, is_long):
+        if is_long.any() and len(columns) <= _TALL * is_long.sum() and self._is_filled(columns, is_long, curvature):
             gram = self._functions.forms.gram(curvature, columns).ravel()
             entries = gram, place[columns].repeat(len(columns)), np.tile(place[columns], len(columns))
             return together(entries, rivals), none, 0
@@ -309,15 +340,13 @@ class KktSystem:
         hessian = _entries(sparse.product(left, sparse.product(curvature, right)))
         return together(hessian, rivals), together(sums, (-np.ones(added), defining, apart)), added
 
-    def _is_filled(self, columns: Array, is_long: Array) -> bool:
-        """Whether the long forms' products could fill H in these variables, unlike those of many small problems."""
-        lengths = sparse.lengths(self._functions.form_rows)[is_long].astype(float)
-        largest_block = (
-            np.bincount(self._functions.blocks[0][columns]).max(initial=0)
-            if lengths.max() < len(columns) / 2
-            else len(columns)
-        )
-        return bool(lengths @ lengths >= len(columns) ** 2 and 2 * largest_block >= len(columns))
+    def _is_filled(self, columns: Array, is_long: Array, curvature: sp.csr_array) -> bool:
+        """Whether the most used of these variables meets most others in two steps, unlike in many small problems."""
+        sizes, reached = self._functions.form_sizes, np.zeros(len(self.is_free))
+        reached[columns[np.argsort(sizes.pull(1.0 * is_long)[columns])[-1:]]] = 1.0
+        for _ in range(2):
+            reached = 1.0 * (sizes.pull(abs(curvature) @ (sizes @ reached)) > 0)
+        return bool(2 * reached[columns].sum() >= len(columns))
 
 
 def _pinned(normals: sp.csr_array, is_rigid: Array) -> Array:

@@ -7,6 +7,7 @@ each other. A small or a full one goes to LAPACK.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,8 @@ Entries = tuple[Array, Array, Array]
 
 # LAPACK is faster up to so many unknowns, and for a matrix of which this share is filled.
 _SMALL, _FILLED = 120, 0.1
+# It is also faster where sparse factors fill this share, and gets those with up to so many unknowns.
+_FILLED_FACTORS, _LARGEST = 0.25, 6000
 # With more unknowns, one factorisation can outlast the time limit.
 _LONG = 1500
 # A product below this share of its vector is rounding, for a matrix that is scaled to unit size.
@@ -38,13 +41,21 @@ def together(*parts: Entries) -> Entries:
     return join(values), join(rows), join(columns)
 
 
-def is_dense(entries: int, size: int) -> bool:
-    return size <= _SMALL or entries > _FILLED * size**2
+@dataclass(frozen=True)
+class Inverse:
+    """`is_full` says that the factors are so full that LAPACK is the faster for such a matrix."""
+
+    solve: Operator
+    is_full: bool
 
 
-def factorised(entries: Entries, size: int, is_symmetric: bool, deadline: Deadline) -> Operator | None:
-    """None at a zero pivot, or if the time ends first. No library can stop a factorisation, so it is left to finish."""
-    factorise = partial(_dense if is_dense(len(entries[0]), size) else _sparse, entries, size, is_symmetric)
+def factorised(entries: Entries, size: int, is_symmetric: bool, is_full: bool, deadline: Deadline) -> Inverse | None:
+    """`is_full` is what a like matrix has shown. None at a zero pivot, or if the time ends first.
+
+    No library can stop a factorisation, so a long one runs in a thread of its own, where it can be left to finish.
+    """
+    is_dense = size <= _SMALL or len(entries[0]) > _FILLED * size**2 or (is_full and size <= _LARGEST)
+    factorise = partial(_dense, entries, size) if is_dense else partial(_sparse, entries, size, is_symmetric)
     if size <= _LONG:
         return factorise()
     future = threads.started(factorise)
@@ -54,22 +65,24 @@ def factorised(entries: Entries, size: int, is_symmetric: bool, deadline: Deadli
     return future.result()
 
 
-def _dense(entries: Entries, size: int, _: bool) -> Operator | None:
+def _dense(entries: Entries, size: int) -> Inverse | None:
     values, rows, columns = entries
     matrix = np.bincount(columns * size + rows, values, size**2).reshape(size, size).T
     factors, pivots, is_singular = lapack.dgetrf(matrix, overwrite_a=True)
-    return None if is_singular else lambda right: lapack.dgetrs(factors, pivots, right)[0]
+    return None if is_singular else Inverse(lambda right: lapack.dgetrs(factors, pivots, right)[0], size > _SMALL)
 
 
-def _sparse(entries: Entries, size: int, is_symmetric: bool) -> Operator | None:
+def _sparse(entries: Entries, size: int, is_symmetric: bool) -> Inverse | None:
     values, rows, columns = entries
     kept = rows <= columns if is_symmetric else slice(None)
     matrix = sp.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=(size, size))
     try:
-        solve: Operator = (qdldl.Solver(matrix, upper=True) if is_symmetric else splu(matrix)).solve
+        if not is_symmetric:
+            return Inverse(splu(matrix).solve, False)
+        factors = qdldl.Solver(matrix, upper=True)
     except (RuntimeError, ValueError):
         return None
-    return solve
+    return Inverse(factors.solve, size <= _LARGEST and 2 * factors.factors()[0].nnz > _FILLED_FACTORS * size**2)
 
 
 def least_residual(
@@ -77,21 +90,21 @@ def least_residual(
 ) -> tuple[Array, Array]:
     """Solves `times(z) = right` by generalised conjugate residuals, and returns z and the residual.
 
-    `inverse` is the preconditioner. It ends when the residual is within `allowed`, or no longer falls. Unlike SciPy's
+    `inverse` is the preconditioner. After one step, it ends when the residual is within `allowed` or no longer falls. Unlike SciPy's
     GMRES, it notices when only a direction of the null space is left, and does not divide by its rounding.
     """
     solution, residual, norms = np.zeros(len(right)), right.copy(), [np.linalg.norm(right)]
     directions, images = np.empty((2, iterations, len(right)))
     for count in range(iterations):
         has_stalled = count >= _STALLED_ITERATIONS and norms[-1] > _STALLED_SHARE * norms[-1 - _STALLED_ITERATIONS]
-        if (np.abs(residual) <= allowed).all() or has_stalled or deadline.passed:
+        if (count and (np.abs(residual) <= allowed).all()) or has_stalled or deadline.passed:
             break
         direction = inverse(residual)
         image, rounding = times(direction), _NULL * np.linalg.norm(direction)
         for _ in range(2 if count else 0):  # One pass of Gram and Schmidt leaves too much of a small image.
             overlaps = images[:count] @ image
             image, direction = image - overlaps @ images[:count], direction - overlaps @ directions[:count]
-        if not (length := np.linalg.norm(image)) > rounding:
+        if not (length := np.linalg.norm(image)) > max(rounding, _NULL * np.linalg.norm(direction)):
             break
         images[count], directions[count] = image / length, direction / length
         share = images[count] @ residual

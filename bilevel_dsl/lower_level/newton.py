@@ -18,6 +18,7 @@ import numpy as np
 
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join
+from bilevel_dsl.ir.limits import HUGE
 from bilevel_dsl.lower_level.expansion import Expansion, Functions
 from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular, Step
 from bilevel_dsl.lower_level.poles import Poles
@@ -29,16 +30,17 @@ RESOLVED = 1e-5
 TIE, ROUGH_TIE = 1e-9, 1e-6
 """Along a direction without curvature, a slope below this share of its terms is a tie. The second is at a method's x."""
 
+ROUNDING = 4 * np.finfo(float).eps
+"""The share of its terms that a sum loses."""
+
 # The method has converged when a step is this short. The next would be far shorter, and rounding allows little less.
 _CONVERGED = 1e-8
-# The share of its terms that a sum loses by rounding.
-_ROUNDING = 4 * np.finfo(float).eps
 # A row may be violated by this share of its terms, and dependent active rows may disagree by the second.
 _VIOLATION, _DISAGREEMENT = 1e-11, 1e-7
+# A cone's multiplier below this share of its entries is rounding.
+_CONE_MARGIN = 1e-13
 # Each linear system is solved to this share of its right side. Far from a nonlinear solution, the second will do.
 _FINE, _COARSE = 1e-10, 2e-2
-# The rounding is passed through the system to this share, which a few weak directions among many would exceed.
-_PROBE = 1e-4
 # A ray is followed for up to this many times the size of y. A change in a logarithm counts as the second share of it.
 _RAY_LENGTH, _OF_LOGARITHM = 1e3, 1e-3
 # In the scaled model, the gradient counts as no smaller than this.
@@ -76,7 +78,7 @@ class Budget:
     enough: float = _CONVERGED
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Iterate:
     """`is_active` marks inequalities and equalities. `side` is -1 for a variable held at its lower bound, 1 at its upper."""
 
@@ -84,7 +86,7 @@ class Iterate:
     multipliers: Array
     is_active: Array
     side: Array
-    margin: float = field(default=_VIOLATION, kw_only=True)
+    margin: float = field(default=_CONE_MARGIN, kw_only=True)
     """That of the cones, as `Tangent.of` takes it."""
 
     @cached_property
@@ -99,8 +101,8 @@ class Iterate:
     def terms(self) -> Array:
         return self.at.gradient_terms(self.tangent.multipliers)
 
-    def system(self, previous: KktSystem | None = None, adjoint: bool = False) -> KktSystem:
-        return KktSystem(self.at, self.tangent, self.side == 0, previous, adjoint)
+    def system(self, *earlier: KktSystem | None, adjoint: bool = False) -> KktSystem:
+        return KktSystem(self.at, self.tangent, self.side == 0, *earlier, adjoint=adjoint)
 
     def point(self) -> Point:
         """The follower's variables and multipliers. A bound's is what is left of the Lagrangian's gradient."""
@@ -150,17 +152,6 @@ class Solved:
         is_same = iterate.at is self.iterate.at and self.system.has_active_set(iterate.tangent, iterate.side == 0)
         return self.system if is_same else iterate.system(self.system)
 
-    @np.errstate(all="ignore")
-    def rounding_error(self, deadline: Deadline) -> float:
-        """How far the gradient's rounding can move the response, along any direction that is curved at all."""
-        iterate, system = self.iterate, self.system
-        noise = _ROUNDING * iterate.terms * np.random.default_rng(0).uniform(-1, 1, len(iterate.terms))
-        try:
-            step, _ = system.solve(noise, np.zeros(len(system.tangent.compliance)), _PROBE, deadline)
-        except Singular:
-            return math.inf
-        return system.curved_part(step.y / iterate.at.sizes.max())
-
 
 class Newton:
     def __init__(self, functions: Functions) -> None:
@@ -192,9 +183,12 @@ class Newton:
         return bool(rows.sum() + ((np.isfinite(lower) | np.isfinite(upper)) & ~is_open).sum() <= count)
 
     def located(self, point: Point, last: Solved | None) -> Iterate:
-        """Of an exact response. `last` is the method's latest solution, which may be one at the point's x."""
-        is_own = last is not None and np.array_equal(last.iterate.at.p, self.functions.program.parameter_vector(point))
-        return last.iterate if last and is_own else self.start(point)
+        """Of an exact response. `last` is the method's latest solution, which may be that very one."""
+        program, visible = self.functions.program, self.functions.levels[0].visible
+        if last and np.array_equal(last.iterate.at.p, program.parameter_vector(point)):
+            is_own = np.allclose(last.iterate.at.y[:visible], program.pack(point)[:visible], rtol=0, atol=_CONVERGED)
+            return last.iterate if is_own else self.start(point)
+        return self.start(point)
 
     def moved(self, iterate: Iterate, point: Point) -> Iterate:
         """The same iterate at the point's x, with the variables that are held exactly on their bounds."""
@@ -216,15 +210,15 @@ class Newton:
         """The solution of the KKT conditions at the point's x, or None. `system` may lend its factors."""
         fewest, setbacks, lengths = math.inf, 0, [math.inf]
         for number in range(budget.steps):
-            system = self._latest = iterate.system(system or self._latest)
+            system = self._latest = iterate.system(self._latest, system)
             is_inexact = (self._is_nonlinear or iterate.tangent.spectra) and lengths[-1] > max(budget.enough, RESOLVED)
             accuracy = min(max(lengths[-1], budget.enough), _COARSE) if is_inexact else _FINE
             try:
-                step, is_ray, is_met = self._step(iterate, system, accuracy, tie, deadline)
+                step, is_ray, is_met = self.step(iterate, system, accuracy, tie, deadline)
             except Singular:
                 return None
             trial = self._searched(iterate, step, point, budget.is_careful or is_ray)
-            if trial is None:
+            if trial is None or np.abs(trial.at.y).max() > HUGE:
                 return None
             length = self._length(iterate, step, trial)
             iterate, changes = self._revised(trial, point)
@@ -236,7 +230,9 @@ class Newton:
                 if self._has_underflown(iterate):
                     raise NotAttained
                 return Solved(iterate, length, system)
-            is_damped = self._is_nonlinear and length > RESOLVED  # Its line search makes progress.
+            if not (length or changes or step.multipliers.any()) and accuracy == _FINE:
+                return None
+            is_damped = trial.has_fallen and length > RESOLVED
             has_gained = changes < fewest or length < _LEAP * min(lengths) if changes else is_shorter or is_damped
             setbacks += not has_gained
             fewest = min(fewest, changes or math.inf)
@@ -261,22 +257,13 @@ class Newton:
         feeding = tape.feeding(join(np.arange(own.start, own.stop) for own in layers).astype(int))
         return join(tape.entries(symbol, feeding) for symbol in symbols)
 
-    def first_step(self, iterate: Iterate, deadline: Deadline) -> float:
-        """Its length in the curved forms, which estimates an iterate's error. Zero where there is no such step."""
-        with np.errstate(all="ignore"):
-            try:
-                step = self._step(iterate, system := iterate.system(), _COARSE, _DISAGREEMENT, deadline)[0]
-            except Singular:
-                return 0.0
-            return system.curved_part(step.y / iterate.at.sizes.max())
-
-    def _step(
+    def step(
         self, iterate: Iterate, system: KktSystem, accuracy: float, tie: float, deadline: Deadline
     ) -> tuple[Step, bool, bool]:
         """Also whether it follows a ray on which the cost falls, and whether it meets all of the linearised conditions."""
         at, tangent = iterate.at, iterate.tangent
         row_terms = abs(tangent.rows) @ at.row_terms
-        rounding = _ROUNDING * join([iterate.terms, row_terms])
+        rounding = ROUNDING * join([iterate.terms, row_terms])
         step, left = system.solve(-iterate.gradient, -(tangent.rows @ tangent.distances), accuracy, deadline, rounding)
         if left is None:
             return step, False, True
@@ -307,7 +294,8 @@ class Newton:
         for _ in range(_HALVINGS):
             trial = trial or along(shares[of_variable], shares[of_row])
             after = self._residuals(trial)
-            if not (is_worse := ~(after <= np.maximum(before, _ROUNDING * np.max(before)))).any():
+            if not (is_worse := ~(after <= np.maximum(before, ROUNDING * np.max(before)))).any():
+                trial.has_fallen = self._is_nonlinear
                 return trial
             shares, trial = np.where(is_worse, shares / 2, shares), None
         return along(shares[of_variable], shares[of_row]) if np.isfinite(after).all() else None
@@ -336,7 +324,7 @@ class Newton:
     def _revised(self, trial: _Trial, point: Point) -> tuple[Iterate, int]:
         """The iterate on the next active set, and the number of changes."""
         at, count, (lower, upper) = trial.at, self._count, self.functions.program.bounds
-        kept = trial.released(-_ROUNDING)
+        kept = trial.released(-ROUNDING)
         is_active = kept.is_active | ~trial.is_active & (at.rows > _VIOLATION * at.row_sizes)[:count]
         margin = _VIOLATION * at.sizes
         side = np.where(
@@ -369,8 +357,10 @@ class Newton:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _Trial(Iterate):
     """`target` is where the step led, before y was brought back within its bounds."""
 
     target: Array
+    has_fallen: bool = False
+    """Whether a line search has lowered the residual."""

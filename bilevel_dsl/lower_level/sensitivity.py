@@ -61,10 +61,10 @@ class Derivative:
         )
         on_gradient = below * (iterate.side < 0) - above * (iterate.side > 0)  # A bound's multiplier is an entry of it.
         if on_gradient.any():
-            on_y, on_rows = on_y + system.hessian_times(on_gradient), on_rows + iterate.at.jacobian.matrix @ on_gradient
-        step, left = system.solve(on_y, iterate.tangent.rows @ on_rows, _ACCURACY, self._deadline)
+            on_y, on_rows = on_y + system.hessian_times(on_gradient), on_rows + system.at.jacobian.matrix @ on_gradient
+        step, left = system.solve(on_y, system.tangent.rows @ on_rows, _ACCURACY, self._deadline)
         self.sees_a_tie |= left is not None
-        return iterate.at.pull_to_parameters(iterate.tangent.multipliers, on_gradient - step.y, -step.multipliers)
+        return system.at.pull_to_parameters(system.tangent.multipliers, on_gradient - step.y, -step.multipliers)
 
     @np.errstate(all="ignore")
     def jacobian(self, weights: dict[Symbol, sp.csr_array], x: Symbol, count: int) -> Array:
@@ -80,13 +80,11 @@ class Derivative:
                 jacobian[row] = self.pull_back({symbol: _row(weights[symbol], row) for symbol in symbols})[x][:count]
             return jacobian
         system = self._system
-        of_gradient, of_rows = (
-            sp.csr_array(own.T) for own in iterate.at.by_parameters(iterate.tangent.multipliers, [x])
-        )
+        of_gradient, of_rows = (sp.csr_array(own.T) for own in system.at.by_parameters(system.tangent.multipliers, [x]))
         for column in range(count):
             shift = _row(of_gradient, column)
-            step = system.solve(-shift, -(iterate.tangent.rows @ _row(of_rows, column)), _ACCURACY, self._deadline)[0]
-            shift += system.hessian_times(step.y) + iterate.at.jacobian.transposed @ step.multipliers
+            step = system.solve(-shift, -(system.tangent.rows @ _row(of_rows, column)), _ACCURACY, self._deadline)[0]
+            shift += system.hessian_times(step.y) + system.at.jacobian.transposed @ step.multipliers
             moves = functions.point(step.y, step.multipliers, iterate.of_bounds(shift))
             jacobian[:, column] = sum(weights[symbol] @ moves[symbol] for symbol in symbols)
         return jacobian
@@ -146,7 +144,7 @@ class _Alone:
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
         response = self._convex and self._convex.solve(point, deadline)
-        if response and (response.point or response.proves_that_none_exists):
+        if response and (response.point or response.proves_that_none_exists or deadline.passed):
             return response.point
         response = self._solver.solve(point, deadline)
         return (self._convex.polished(response, point, deadline) if self._convex else response).point

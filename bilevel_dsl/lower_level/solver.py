@@ -14,7 +14,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.lower_level.conditions import KKT_ERROR, Conditions
 from bilevel_dsl.lower_level.convex import HIDDEN, POLISH, ConvexSolver
-from bilevel_dsl.lower_level.expansion import Functions
+from bilevel_dsl.lower_level.expansion import Functions, sizes_of
 from bilevel_dsl.lower_level.libraries import Libraries
 from bilevel_dsl.lower_level.newton import ROUGH_TIE, Newton, NotAttained, Solved
 from bilevel_dsl.lower_level.nonconvex import NonconvexSolver
@@ -147,26 +147,29 @@ class FollowerSolver:
         epsilon = TREE_EPSILON if self.is_integer else LP_EPSILON
         return defect(opened(self.program), self._boxes, epsilon) if self.is_linear else None
 
+    def apart(self, point: Point, response: Response) -> float:
+        """The largest difference between the point's variables and the response's, as a share of y."""
+        assert response.point is not None
+        y = response.point[self.level.symbol]
+        return float((np.abs(point[self.level.symbol] - y) / sizes_of(y))[: self.level.visible].max())
+
+    @np.errstate(all="ignore")
     def distance(self, point: Point, response: Response, enough: float, deadline: Deadline) -> float:
         """From the point's y to the optimal responses of a curved follower, as a share of y.
 
-        A point that differs from the `response` may be another optimal one. Every optimal response has the same
-        multipliers, so Newton's method then does not move it. That is not asked of one that is near `enough`.
+        A point that is not near `enough` to the `response` may be another optimal one. It then agrees with the response
+        in every curved form, and has the same multipliers, with which Newton's method does not move it.
         """
         assert response.point is not None
-        y, visible, newton = self.level.symbol, self.level.visible, self.newton
-        own = newton.start(point | response.point)
-        sizes, difference = own.at.sizes, point[y] - response.point[y]
-        if (apart := float(np.abs(difference / sizes)[:visible].max())) <= enough:
+        if (apart := self.apart(point, response)) <= enough:
             return apart
-        with np.errstate(all="ignore"):
-            curved = own.system().curved_part(difference / sizes.max())
-        if curved > enough:
+        y, newton = self.level.symbol, self.newton
+        own = newton.start(point | response.point)
+        if (curved := own.system().curved_part((point[y] - own.at.y) / own.at.sizes.max())) > enough:
             return curved
-        solved = None
         with suppress(NotAttained):
-            start, last = newton.start(point | response.point | {y: point[y]}), self.last
-            solved = newton.solve(start, point, POLISH, deadline, last and last.system, ROUGH_TIE)
-        if solved:
-            return min(apart, float(np.abs((solved.iterate.at.y - point[y]) / sizes)[:visible].max()))
-        return apart if deadline.passed else curved
+            if solved := newton.solve(
+                newton.start(point | response.point | {y: point[y]}), point, POLISH, deadline, tie=ROUGH_TIE
+            ):
+                return self.apart(point, replace(response, point=solved.iterate.point()))
+        return curved if not (response.is_exact or deadline.passed) else apart

@@ -25,9 +25,12 @@ from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, join
 from bilevel_dsl.lower_level.linear_algebra import Entries, together
 
-# An entry of an exponential or a power cone below this share of the cone's size is at the apex or on an edge.
+# An entry of an exponential or a power cone below this share of the cone's size is zero.
 # An interior-point method leaves about the square root of its gap there.
 _VANISHING = 1e-7
+# The multiplier of a second-order cone counts by this in Moreau's decomposition. Any weight is valid. With one, a
+# multiplier that a step takes a little outside its cone throws the entries off the apex, and total variation cycles.
+_WEIGHT = 1e-2
 # In the scaled model, no cone counts as smaller than this.
 _LEAST_SIZE = 1e-3
 
@@ -116,14 +119,14 @@ class Tangent:
 
 def _second_order(_: Cones, s: Array, w: Array, margin: float) -> _Block:
     """At the apex every entry is held. On the boundary the normal is, and the tail is free only along itself."""
-    z, (count, dimension) = s - w, s.shape
+    z, (count, dimension) = s - _WEIGHT * w, s.shape
     head, length = z[:, 0], np.linalg.norm(z[:, 1:], axis=1)
     primal, dual, least = length + head, length - head, margin * _sizes(z)  # Twice the heads of s* and of w*.
     is_apex = (primal <= -least) & (dual > least)
     is_curved = (primal > -least) & (dual > least) & (length > 0)
     unit = np.hstack([np.ones((count, 1)), z[:, 1:] / np.where(is_curved, length, 1.0)[:, None]])
     nearest = np.where(is_curved[:, None], primal[:, None] / 2 * unit, s * ~is_apex[:, None])
-    multipliers = np.where(is_curved[:, None], nearest - z, w * is_apex[:, None])
+    multipliers = np.where(is_curved[:, None], (nearest - z) / _WEIGHT, w * is_apex[:, None])
     held = np.flatnonzero(is_apex | is_curved)
     places, rows = np.arange(s.size).reshape(s.shape)[held], np.arange(len(held) * dimension).reshape(-1, dimension)
     curved, tails = is_curved[held], unit[is_curved, 1:].ravel()
@@ -132,7 +135,7 @@ def _second_order(_: Cones, s: Array, w: Array, margin: float) -> _Block:
     compliance[curved, 1:] = (np.maximum(primal, 0.0) / np.maximum(dual, np.abs(least)))[is_curved, None]
     entries = together((np.ones(rows.size), rows.ravel(), places.ravel()), normals)
     slides = tails, rows[curved, 1:].ravel(), np.arange(curved.sum()).repeat(dimension - 1)
-    return _Block(nearest, multipliers, entries, compliance.ravel(), slides)
+    return _Block(nearest, multipliers, entries, _WEIGHT * compliance.ravel(), slides)
 
 
 def _semidefinite(cones: Cones, s: Array, w: Array, margin: float) -> _Block:
@@ -153,18 +156,14 @@ def _semidefinite(cones: Cones, s: Array, w: Array, margin: float) -> _Block:
 
 
 def _smooth(cones: Cones, s: Array, w: Array, margin: float) -> _Block:
-    """The boundary is `excess(s) = 0`, whose Hessian is `bend bend'`. Where it has no slope, what vanishes is held."""
-    (a, b, c), zero, one, alpha = s.T, np.zeros(len(s)), np.ones(len(s)), cones.alpha
+    """Where the boundary has no slope, as at the apex, the entries that vanish are held."""
     is_zero = np.abs(s) <= _VANISHING * np.maximum(np.abs(s), np.abs(w)).max(axis=1, keepdims=True)
     if cones.kind == "exp":
-        is_pinned, axis = is_zero[:, 1:].all(axis=1) | (np.minimum(b, c) <= 0), np.array([one, zero, zero]).T
-        excess, normal = a + b * np.log(b / c), np.array([one, 1 + np.log(b / c), -b / c]).T
-        bend = np.array([zero, 1 / b, -1 / c]).T * np.sqrt(b)[:, None]
+        is_pinned = is_zero[:, 1:].all(axis=1) | (s[:, 1:] <= 0).any(axis=1)
+        axis, excess, normal, bend = _exponential_boundary(s)
     else:
-        is_pinned, axis = (is_zero | (s <= 0))[:, :2].any(axis=1), np.array([zero, zero, np.copysign(1, c - w[:, 2])]).T
-        mean = a**alpha * b ** (1 - alpha)
-        excess, normal = axis[:, 2] * c - mean, np.array([-alpha * mean / a, (alpha - 1) * mean / b, axis[:, 2]]).T
-        bend = np.array([1 / a, -1 / b, zero]).T * np.sqrt(alpha * (1 - alpha) * mean)[:, None]
+        is_pinned = (is_zero | (s <= 0))[:, :2].all(axis=1)
+        axis, excess, normal, bend = _power_boundary(s, cones.alpha)
     length = -(w * axis).sum(axis=1)
     is_curved = (~is_pinned & (length + excess > margin * _sizes(s - w)))[:, None]
     is_held = is_pinned[:, None] & (is_zero | ((s < 0) & cones.signed.reshape(s.shape)))
@@ -182,6 +181,27 @@ def _smooth(cones: Cones, s: Array, w: Array, margin: float) -> _Block:
     )
     compliance = join([np.zeros(count), 1 / length[curved], np.zeros(len(held))])
     return _Block(nearest, multipliers, entries, compliance, is_smooth=~is_pinned[:, None])
+
+
+def _exponential_boundary(s: Array) -> tuple[Array, Array, Array, Array]:
+    """The cone is `excess <= 0`. That has the slope one along `axis`, the gradient `normal`, and the Hessian `bend bend'`."""
+    (a, b, c), zero, one = s.T, np.zeros(len(s)), np.ones(len(s))
+    normal, bend = np.array([one, 1 + np.log(b / c), -b / c]), np.array([zero, 1 / b, -1 / c]) * np.sqrt(b)
+    return np.array([one, zero, zero]).T, a + b * np.log(b / c), normal.T, bend.T
+
+
+def _power_boundary(s: Array, alpha: Array) -> tuple[Array, Array, Array, Array]:
+    """The same, as `a >= b abs(c / b)^p` with a the smaller of the first two entries. That is smooth at a = 0 too."""
+    is_swapped = s[:, 0] * (1 - alpha) > s[:, 1] * alpha
+    order = np.where(is_swapped[:, None], [1, 0, 2], [0, 1, 2])
+    (a, b, c), p = np.take_along_axis(s, order, axis=1).T, 1 / np.where(is_swapped, 1 - alpha, alpha)
+    ratio, zero, one = np.maximum(np.abs(c / b), _VANISHING**2), np.zeros(len(s)), np.ones(len(s))
+    normal = np.array([-one, (1 - p) * ratio**p, p * np.sign(c) * ratio ** (p - 1)])
+    bend = np.array([zero, -c / b, one]) * np.sqrt(p * (p - 1) * ratio ** (p - 2) / b)
+    axis, normal, bend = (
+        np.take_along_axis(own.T, order, axis=1) for own in (np.array([-one, zero, zero]), normal, bend)
+    )
+    return axis, b * np.abs(c / b) ** p - a, normal, bend
 
 
 def _sizes(entries: Array) -> Array:

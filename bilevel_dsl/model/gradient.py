@@ -2,7 +2,7 @@
 
 It is the expression's partial derivative, plus that by the response pulled back through the followers' KKT conditions.
 That needs the active set to stay the same nearby. Where a row is tight with a zero multiplier, the derivative is taken
-with the row held and with it released. If the two differ, the responses on both sides of the plan decide.
+with the row held and with it released. If the two differ, or the response is not exact, the responses on both sides of the plan decide.
 """
 
 from __future__ import annotations
@@ -54,6 +54,9 @@ class TotalDerivative:
         self._workspace, self._point, self._is_pessimistic = followers.workspace, point, is_pessimistic
         self._presolved, self._lowered, self._values, self._leader = presolved, lowered, values, leader
         self._parameters = {id(own): np.copy(flat(own.value)) for own in _parameters_of(lowered.parameter_nodes)}
+        self._is_exact = self._workspace.form.is_game or all(
+            solver.solve(point, followers.deadline).is_exact for solver in followers.solvers if solver.is_curved
+        )
         self._lasts = [solver.last for solver in followers.solvers]
 
     def of(self, expression: Any) -> dict[Any, Array]:
@@ -151,10 +154,19 @@ class TotalDerivative:
 
         held, released = [own.held(ZERO) for own in found], [own.released(ZERO) for own in found]
         first = pulled(released)
-        if first is not None and all(a.has_active_set_of(b) for a, b in zip(held, released, strict=True)):
+        if (
+            self._is_exact
+            and first is not None
+            and all(a.has_active_set_of(b) for a, b in zip(held, released, strict=True))
+        ):
             return first
         second = pulled(held)
-        if first is not None and second is not None and _agree(join(first.values()), join(second.values())):
+        if (
+            self._is_exact
+            and first is not None
+            and second is not None
+            and _agree(join(first.values()), join(second.values()))
+        ):
             return first
         changes = self._changes(followers, weights)
         for own in (own for own in (first, second) if own is not None and changes):

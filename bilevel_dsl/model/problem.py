@@ -41,6 +41,7 @@ from bilevel_dsl.solving.postsolve import postsolve
 from bilevel_dsl.solving.result import Result, uncompiled
 from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
+from bilevel_dsl.structure.record import CURVED
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.claims import Status
 from bilevel_dsl.verification.points import Verification, verify_values
@@ -209,7 +210,7 @@ class Problem:
         if answer is None:
             return self._solve(replace(parsed, presolve=False), clock)
         if values.are_all_given and given_start.may_beat(presolved, values.read(), answer.result):
-            check, point = self._verified(parsed.presolve, tolerances.AS_WRITTEN, clock.extended())
+            check, point = self._verified(parsed.presolve, tolerances.AS_WRITTEN, clock.extended(), polishes=True)
             answer = given_start.kept(presolved, point, check, answer, parsed.gap_tolerance)
         values.write(answer.point, answer.has_multipliers)
         self._last = parsed, start, values.read() | workspace.form.parameters
@@ -238,7 +239,9 @@ class Problem:
                     return replace(self._verified(False, tolerance, Clock(None))[0], feasible=False)
         return check
 
-    def _verified(self, presolves: bool, tolerance: float, clock: Clock) -> tuple[Verification, Point]:
+    def _verified(
+        self, presolves: bool, tolerance: float, clock: Clock, polishes: bool = False
+    ) -> tuple[Verification, Point]:
         """Also returns the variables' values as a point of the model as written."""
         workspace, presolved, values = self._prepared(presolves)
         given = values.read(required=True)
@@ -248,14 +251,19 @@ class Problem:
             point = workspace.scaled.original.tighten(point)
         else:
             check, point = verify_values(
-                workspace, presolved.convert(given | values.read_multipliers()), tolerance, clock.verifying
+                workspace, presolved.convert(given | values.read_multipliers()), tolerance, clock.verifying, polishes
             )
             if self._has_ties(workspace):
                 check = pessimistic.verify(workspace, point, check, tolerance, clock.verifying)
         if presolved.form is presolved.original:
             return check, point
         restored = presolved.restore(point)
-        given = presolved.original.tighten(given | {s: restored[s] for s in presolved.original.multipliers})
+        original, is_curved = presolved.original, any(kind in CURVED for kind in workspace.structure.kinds)
+        given = original.tighten(
+            restored
+            if polishes and is_curved and not self._is_nested
+            else given | {s: restored[s] for s in original.multipliers}
+        )
         return AsWritten(presolved, workspace).judged(given, restored, check, tolerance), given
 
     def conflict(self, time_limit: float | None = None) -> Conflict | None:

@@ -21,6 +21,8 @@ _ROUNDS = 5
 # A bound says how large a variable may be, and little of how large it is. The same goes for the shift in log(x + 1e-9).
 # One number on many variables, such as a big-M, counts only by the root of their count.
 _WEAK = 0.1
+# Even many sums with this weight yield to one bound.
+_DOUBTED = 1e-6
 # Terms within this many bits of each other are alike.
 _ALIKE = 2.0
 # A term loses half its weight when it lies this many bits further below its sum than the column's best term does.
@@ -62,13 +64,14 @@ class Sums:
         return found
 
 
-def equilibrate(sums: Sums, groups: Array, reach: Array, is_equality: Array) -> Array:
+def equilibrate(sums: Sums, groups: Array, reach: Array, is_equality: Array, doubted: int = 0) -> Array:
     """The size of each leaf column. Outputs with one number in `groups` share a size; `reach` is the largest bound.
 
-    `is_equality` marks outputs.
+    `is_equality` marks outputs. The first `doubted` ones decide only where nothing else does.
     """
     leaves = sums.tape.first_term
     row, column, logarithm, trust = _terms(sums, groups, reach, _has_dust(sums, is_equality))
+    trust[row < doubted] *= _DOUBTED
     if len(row) > _SAMPLED_TERMS:
         row, column, logarithm, trust = _sampled(row, column, logarithm, trust)
     count = leaves + sums.matrix.shape[0] + leaves  # The unknowns: the leaves, the sums, and the bounds' rows.
@@ -137,11 +140,11 @@ def _terms(sums: Sums, groups: Array, reach: Array, is_dust: Array) -> tuple[Arr
             ones.append(rows.ravel())
     trust = np.where(is_bound[row] & (column == 0), _WEAK, 1.0)
     row = join([groups, np.arange(len(groups), height)])[row]
-    bends, bounded = join(ones), np.flatnonzero(reach)
+    bends, bounded = join(ones).astype(int), np.flatnonzero(reach)
     _, which, repeats = np.unique(reach[bounded], return_inverse=True, return_counts=True)
     return (
-        join([row, bends, height + bounded, height + bounded]).astype(int),
-        join([column, np.zeros(len(bends)), bounded, np.zeros(len(bounded))]).astype(int),
+        join([row, bends, height + bounded, height + bounded]),
+        join([column, np.zeros_like(bends), bounded, np.zeros_like(bounded)]),
         np.log2(join([size, np.ones(len(bends) + len(bounded)), reach[bounded]])),
         join([trust, np.ones(len(bends) + len(bounded)), _WEAK / np.sqrt(repeats[which])]),
     )

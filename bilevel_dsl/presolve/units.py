@@ -20,6 +20,10 @@ _ORDINARY, _TARGET = (2.0**-3, 2.0**10), 4.0
 _OFFSET = 1e3
 # The entries of one array share its median size, unless they differ from it by more than this factor.
 _SPREAD = 2.0**7
+# The terms of a cost c y + e y^2 are alike at y = c / e. If e only smooths a linear follower, y is nowhere near that.
+# So a size this many times above both one and what the constraints alone suggest gives way to the constraints. A unit
+# that is too small is noticed at the first point, while one that is too large hides the rows from every solver.
+_SMOOTHED = 2.0**10
 # A difference below this share of the numbers that it came from is rounding.
 _ROUNDING = 1e-11
 
@@ -73,6 +77,7 @@ class _Columns:
         is_equality = [np.full(part.size, number % 2 == 1) for number, part in enumerate(rows)]
         self._is_equality = np.zeros(functions.size, dtype=bool)
         self._is_equality[len(objectives) + np.flatnonzero(join(is_equality))] = True
+        self._may_be_smoothed = any(level.degrees[0] > 1 and level.u.size + level.v.size for level in form.followers)
         boxes = implied_boxes(form)
         self._declared = self._box({v.symbol: (v.lower, v.upper) for v in (level.variables for level in form.levels)})
         self._implied = self._box({level.symbol: boxes[level.symbol] for level in form.levels})
@@ -119,6 +124,11 @@ class _Columns:
         is_telling = np.isfinite(declared) & (declared > _ROUNDING * np.abs(origin))
         largest_bound = np.where(is_telling, declared, 0.0).max(axis=0)
         size = equilibrate(self._shifted(origin), self._groups, largest_bound, self._is_equality)
+        if self._may_be_smoothed and (size > _SMOOTHED).any():
+            by_rows = equilibrate(
+                self._shifted(origin), self._groups, largest_bound, self._is_equality, self._objectives
+            )
+            size = np.where(size > _SMOOTHED * np.maximum(by_rows, 1.0), np.maximum(_TARGET * by_rows, 1.0), size)
         reach = np.abs(np.array(self._implied) - origin).max(axis=0)
         # The range caps the size, and raises it a little unless it is so wide as to be idle.
         room = np.where(reach < FAR * size / 16, np.clip(np.sqrt(reach / size), 1.0, 16.0), 1.0)

@@ -46,6 +46,10 @@ class Kind(StrEnum):
     INTEGER = "integer"
 
 
+CURVED = Kind.QUADRATIC, Kind.CONIC, Kind.CONVEX
+"""The kinds that are convex and not linear."""
+
+
 @dataclass(frozen=True)
 class Structure:
     """`form` is the scaled model with its parameters' values written in. Each fact is found when first asked for."""

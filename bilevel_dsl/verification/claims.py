@@ -127,7 +127,10 @@ class Claims:
         verification = self.verifier.verify(point, patience)
         if not verification.feasible:
             return False
-        new = Incumbent(point, value, verification, self.verifier.error(point, verification))
+        point = self._as_returned(self.verifier.with_exact_responses(point))
+        new = Incumbent(
+            point, self._workspace.form.objective(point), verification, self.verifier.error(point, verification)
+        )
         if not new.beats(self.incumbent) or new.is_refuted_by(self.bounds.best):
             return False
         self.adopt(new)

@@ -113,6 +113,19 @@ class Verifier:
         largest = {level.name: own.largest for level, own in zip(self._form.levels, violations, strict=True)}
         return Verification(bool(feasible), proved, largest, float(worst), float(infeasibility))
 
+    def with_exact_responses(self, point: Point) -> Point:
+        """A verified point, with each response that is only next to the exact one replaced by that.
+
+        It stays as it is if the exact ones miss a row of the leader's, since x is no more accurate than y.
+        """
+        form, exact = self._form, point
+        for follower in () if form.is_game else (own for own in self._followers.solvers if own.is_curved):
+            response, y = follower.solve(point, self._followers.deadline), follower.level.symbol
+            if response.point and response.is_exact and follower.apart(point, response) <= self._distance:
+                exact = exact | ({y: response.point[y]} if form.uses_multipliers else response.point)
+        exact = exact if exact is point else form.tighten(exact)
+        return exact if exact is point or self.leader_holds(exact) else point
+
     def error(self, point: Point, verification: Verification) -> float:
         """How far a verified point leans on the tolerances."""
         errors = [verification.follower_gap, *(check.violation(point).scaled for check in self._checks)]
@@ -149,9 +162,13 @@ class Verifier:
 
 
 def verify_values(
-    workspace: Workspace, values: Point, tolerance: float, deadline: Deadline
+    workspace: Workspace, values: Point, tolerance: float, deadline: Deadline, polishes: bool = False
 ) -> tuple[Verification, Point]:
-    """Verifies a point in the user's units, whose multipliers are NaN where they are not known. Also completes it."""
+    """Verifies a point in the user's units, whose multipliers are NaN where they are not known. Also completes it.
+
+    A solver that stops at a gap leaves y off by the root of that, which is allowed for. With `polishes`, the exact point
+    next to it is verified and returned in its place.
+    """
     workspace = workspace.rescaled_for(values) or workspace
     form, followers = workspace.form, Followers(workspace, deadline)
     given = workspace.scaled.convert(values)
@@ -162,9 +179,20 @@ def verify_values(
         for follower in followers.solvers:
             point |= follower.conditions.fit(point, known)
         point = form.tighten(point)
-    return Verifier(followers, tolerance, math.sqrt(tolerance)).verify(point, PROOF_SECONDS), workspace.scaled.restore(
-        point
-    )
+    check = Verifier(followers, tolerance, math.sqrt(tolerance)).verify(point, PROOF_SECONDS)
+    if polishes and check.feasible and any(follower.is_curved for follower in followers.solvers):
+        if not form.uses_multipliers:
+            point = _with_multipliers_of(point, followers)
+        point = followers.polished(point) or point
+        check = Verifier(followers, tolerance).verify(point, PROOF_SECONDS)
+    return check, workspace.scaled.restore(point)
+
+
+def _with_multipliers_of(point: Point, followers: Followers) -> Point:
+    for follower in followers.solvers:
+        y = follower.level.symbol
+        point = point | (follower.solve(point, followers.deadline).point or {}) | {y: point[y]}
+    return point
 
 
 def _snapped(workspace: Workspace, point: Point, tolerance: float) -> Point:

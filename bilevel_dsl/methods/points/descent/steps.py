@@ -22,7 +22,7 @@ from bilevel_dsl.methods.streaming import Emit
 # A point whose rows are violated by no more than this is worth verifying, and one unit of violation is this bad.
 _FEASIBLE, _PENALTY = 1e-8, 1e9
 # An improvement is proposed at once if it is this share of the value, and verifying stays this share of the time.
-_WORTH_KEEPING, _VERIFYING_SHARE = 1e-4, 0.2
+_WORTH_KEEPING, _VERIFYING_SHARE = 1e-4, 0.3
 # A descent ends when so many evaluations together gain less than this share of the value.
 _PATIENCE, _PROGRESS = 12, 1e-6
 # Under constraints, it goes on for up to so many while its own values move.
@@ -66,7 +66,7 @@ class Stepper:
 
     def trial(self, z: Array) -> Trial:
         z = np.clip(z, *self.coordinates.bounds)
-        if np.array_equal(z, self._last.z):
+        if np.array_equal(z, self._last.z) and (len(z) or self._last.evaluation):
             return self._last
         evaluation = None if self._deadline.passed else self._problem.evaluate(self.coordinates.x(z), self._deadline)
         self._last, self._gradients = Trial(z, self._merit(evaluation), evaluation), None
