@@ -98,7 +98,7 @@ class ConicBackend(ABC):
         limits = np.concatenate([high[equal], high[above], low[below], np.zeros(len(conic))])
         hessian, rows = self._arranged(data, chosen, signs)
         right = signs * (limits - np.concatenate([data.offset, np.zeros(program.size)])[chosen])
-        layout = [chosen, signs, len(equal), hessian.indices, hessian.indptr]
+        layout: list[Any] = [chosen, signs, len(equal), hessian.indices, hessian.indptr]
         has_same_layout, self._layout = bool(self._layout) and all(map(np.array_equal, layout, self._layout)), layout
         problem = ConicData(hessian, cost, rows, right, len(equal), len(above) + len(below))
         outcome, message, point, multipliers, value, bound = self._run(problem, has_same_layout, request)

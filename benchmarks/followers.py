@@ -109,6 +109,63 @@ def square_root_lasso(random):
     return watched(x, w, cp.norm(data[0] @ w - targets[0]) + x * cp.norm1(w))
 
 
+def validated(x, w, data, targets, penalty=0, rows=()):
+    fit, error = (cp.sum_squares(data[half] @ w - targets[half]) / len(targets[half]) for half in (0, 1))
+    return watched(x, w, fit + penalty, rows, wish=error)
+
+
+def wide_lasso(random):
+    x, w = cp.Variable(bounds=[0.05, 4]), cp.Variable(2000)
+    return validated(x, w, *regression(random, 200, 2000), penalty=x * cp.norm1(w))
+
+
+def wide_group_lasso(random):
+    x, w = cp.Variable(bounds=[0.1, 8]), cp.Variable(2000)
+    groups = cp.reshape(w, (10, 200), order="F")
+    return validated(x, w, *regression(random, 200, 2000), penalty=x * cp.sum(cp.norm(groups, 2, axis=0)))
+
+
+def lasso_in_a_ball(random):
+    x, w = cp.Variable(bounds=[1, 25]), cp.Variable(2000)
+    return validated(x, w, *regression(random, 200, 2000), rows=[cp.norm1(w) <= x])
+
+
+def kernel_machine(random):
+    """The dual of a support vector machine, whose box the leader sets."""
+    points = random.normal(size=(1200, 5))
+    labels = np.sign(np.linalg.norm(points, axis=1) - 2 + 0.3 * random.normal(size=1200))
+    kernel = np.exp(-((points[:, None] - points[:800]) ** 2).sum(axis=2) / 4) * np.outer(labels, labels[:800])
+    x, weights = cp.Variable(bounds=[0.1, 30]), cp.Variable(800, nonneg=True)
+    cost = cp.sum_squares(np.linalg.cholesky(kernel[:800] + 1e-6 * np.eye(800)).T @ weights) / 2 - cp.sum(weights)
+    loss = cp.mean(cp.logistic(-kernel[800:] @ weights))
+    return watched(x, weights, cost, [weights <= x, labels[:800] @ weights == 0], wish=loss)
+
+
+def dense_hinges(random):
+    """A support vector machine with 2,000 samples of 150 features."""
+    data, targets = regression(random, 2000, 150)
+    signed, x, w = data * np.sign(targets)[:, :, None], cp.Variable(bounds=[1e-3, 1]), cp.Variable(150)
+    cost = cp.sum_squares(w) / 2 + x * cp.sum(cp.pos(1 - signed[0] @ w))
+    return watched(x, w, cost, wish=cp.mean(cp.logistic(-signed[1] @ w)))
+
+
+def congestion_tolls(random, side=12, origins=20):
+    """Tolls on five links of a grid, with flows by origin."""
+    node = np.arange(side**2).reshape(side, side)
+    roads = np.hstack([[node[:, :-1].ravel(), node[:, 1:].ravel()], [node[:-1].ravel(), node[1:].ravel()]])
+    tails, heads = np.hstack([roads, roads[::-1]])
+    nodes, links = sp.eye_array(node.size, format="csc"), len(tails)
+    zones, time = random.choice(node.size, origins, replace=False), random.uniform(1, 2, links)
+    trips, supply = random.uniform(0, 0.3, (origins, origins)), np.zeros((node.size, origins))
+    supply[zones] = np.diag(trips.sum(axis=0)) - trips
+    x, flow = cp.Variable(5, bounds=[0, 2]), cp.Variable((links, origins), nonneg=True)
+    volume = cp.sum(flow, axis=1)
+    tolled, delay = np.flatnonzero(np.isin(tails, zones))[:5], time @ cp.power(volume, 5)
+    rows = [(nodes[:, tails] - nodes[:, heads]) @ flow == supply]
+    return watched(x, flow, time @ volume + 0.03 * delay + x @ volume[tolled], rows, wish=time @ volume + 0.15 * delay)
+
+
+LARGE = [wide_lasso, wide_group_lasso, lasso_in_a_ball, kernel_machine, congestion_tolls]
 KINDS = [
     isotonic_regression,
     huber_regression,

@@ -47,7 +47,7 @@ def nlp(request):
     return installed(request.param)
 
 
-@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "highs", "scip", "gurobi"])
+@pytest.fixture(params=["casadi", "cyipopt", "scipy", "clarabel", "scs", "highs", "scip", "gurobi"])
 def backend(request):
     return installed(request.param)
 

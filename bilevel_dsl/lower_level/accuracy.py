@@ -10,15 +10,21 @@ import math
 import numpy as np
 
 from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.lower_level.iterate import RESOLVED, ROUNDING, Iterate, Solved
 from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular, TooFlat
-from bilevel_dsl.lower_level.newton import ROUNDING, Iterate, Newton
+from bilevel_dsl.lower_level.newton import Newton
 
 # The systems are solved to this share, which a few weak directions among many would exceed.
 _ACCURACY = 1e-4
 
 
 @np.errstate(all="ignore")
-def rounding_error(iterate: Iterate, system: KktSystem, deadline: Deadline) -> float:
+def rounding_error(solved: Solved, deadline: Deadline) -> float:
+    """Under a quadratic cost, a limit whose multiplier is rounding does not count as holding."""
+    iterate = solved.iterate
+    if "nonlinear" not in iterate.at.functions.program.features and _is_weakly_curved(solved):
+        iterate = iterate.released(ROUNDING)
+    system = solved.system_of(iterate)
     noise = ROUNDING * iterate.terms * np.random.default_rng(0).uniform(-1, 1, len(iterate.terms))
     try:
         step = system.solve(noise, np.zeros(len(system.tangent.compliance)), _ACCURACY, deadline)[0]
@@ -37,7 +43,13 @@ def whole_error(newton: Newton, iterate: Iterate, deadline: Deadline) -> float:
         step = newton.step(iterate, system, _ACCURACY, math.inf, deadline)[0]
     except Singular as failure:
         return _without_a_step(system, failure)
-    return float(np.abs(step.y / iterate.at.sizes).max()) + rounding_error(iterate, system, deadline)
+    return float(np.abs(step.y / iterate.at.sizes).max()) + rounding_error(Solved(iterate, system), deadline)
+
+
+def _is_weakly_curved(solved: Solved) -> bool:
+    """Whether some variable's own curvature is lost in the rounding of its slope."""
+    iterate, stiffness = solved.iterate, solved.system.stiffness
+    return bool(((stiffness > 0) & (stiffness * RESOLVED * iterate.at.sizes < ROUNDING * iterate.terms)).any())
 
 
 def _without_a_step(system: KktSystem, failure: Singular) -> float:

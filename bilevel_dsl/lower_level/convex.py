@@ -2,7 +2,8 @@
 
 Whatever finds a response, Newton's method has the last word on it, and gives its accuracy. The starts are, in order:
 
-1. The answer of a working-set method, for the two kinds of large follower that have one.
+1. The answer of a working-set method, for the two kinds of large follower that have one, or one that Clarabel has
+   already given at this x.
 2. The last response, and for a smooth follower the origin. Newton's method gets about the work that a library needs.
 3. The answer of a library.
 
@@ -22,8 +23,9 @@ from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.lower_level.accuracy import rounding_error, whole_error
+from bilevel_dsl.lower_level.iterate import RESOLVED, Iterate, Solved
 from bilevel_dsl.lower_level.libraries import SMALL, Libraries, evaluated
-from bilevel_dsl.lower_level.newton import RESOLVED, Budget, Iterate, Newton, NotAttained, Solved
+from bilevel_dsl.lower_level.newton import Budget, Newton, NotAttained
 from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.working_sets.choice import WorkingSets
 
@@ -58,11 +60,12 @@ class ConvexSolver:
 
     def solve(self, point: Point, deadline: Deadline, widening: float = 0.0) -> Response:
         """`widening` is by how much the rows may give, if they cannot hold otherwise."""
-        own = self._working_sets and self._working_sets.solve(point, deadline)
+        own = self._working_sets.solve(point, deadline) if self._working_sets else None
         if own and not self._checks:
             self.last = None
             return evaluated(self._level, point, own, proved=False)
-        for solved in self._without_a_library(own, point, deadline):
+        known = self._libraries.latest.get(self._program.parameter_vector(point).tobytes())
+        for solved in self._without_a_library(known.point if known else own, point, deadline):
             if solved and (response := self._exact(solved, point, deadline)).point:
                 return response
         if deadline.passed:
@@ -88,7 +91,7 @@ class ConvexSolver:
             return rough
         start = self._newton.start(point | rough.point)
         try:
-            solved = self._newton.solve(start, point, POLISH, deadline, self.last and self.last.system)
+            solved = self._newton.solve(start, point, POLISH, deadline, self.last.system if self.last else None)
             error = 0.0 if solved else whole_error(self._newton, start, deadline)
             if error > RESOLVED:
                 solved = self._newton.solve(start, point, _CAREFUL, deadline)
@@ -117,7 +120,7 @@ class ConvexSolver:
     def _attempt(self, start: Iterate, point: Point, budget: Budget, deadline: Deadline) -> Solved | None:
         budget = budget if self._checks else replace(budget, enough=_STEERING)
         with suppress(NotAttained):
-            return self._newton.solve(start, point, budget, deadline, self.last and self.last.system)
+            return self._newton.solve(start, point, budget, deadline, self.last.system if self.last else None)
         return None
 
     def _origin(self) -> Point:
@@ -127,7 +130,7 @@ class ConvexSolver:
     def _exact(self, solved: Solved, point: Point, deadline: Deadline) -> Response:
         self.last = solved
         response = evaluated(self._level, point, solved.iterate.point(), proved=True)
-        if self._checks and rounding_error(solved.iterate, solved.system, deadline) > RESOLVED:
+        if self._checks and rounding_error(solved, deadline) > RESOLVED:
             return Response(Outcome.STOPPED) if deadline.passed else replace(response, proved=False, doubt=HIDDEN)
         return replace(response, is_exact=True)
 

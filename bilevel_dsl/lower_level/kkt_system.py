@@ -1,6 +1,6 @@
 """The linearised KKT conditions, from which come Newton's step, the response's accuracy, and every derivative.
 
-With the Hessian H = A' D A, the rows' Jacobian J, and B, E and F from `tangents.py`, the system in the free variables is
+With the Hessian H = A' D A, the rows' Jacobian J, and B, E and F of `tangents.py`, the system in the free variables is
 
     [ H     0     J' B' ] [ dy  ]     [ top    ]
     [ 0     0     F'    ] [ tau ]  =  [ 0      ]
@@ -23,7 +23,15 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.tape import keep_entries, row_max
 from bilevel_dsl.lower_level.expansion import Expansion
-from bilevel_dsl.lower_level.linear_algebra import Entries, Operator, factorised, least_residual, together
+from bilevel_dsl.lower_level.linear_algebra import (
+    NO_ENTRIES,
+    Operator,
+    entries_of,
+    factorised,
+    least_residual,
+    together,
+)
+from bilevel_dsl.lower_level.preconditioner import LEAST_SHARE, Blocks, ScaledMatrix, scaled_matrix
 from bilevel_dsl.lower_level.tangents import Tangent
 
 # What is added to the scaled diagonal for the variables, and taken from it for the rows, in the order of trial.
@@ -42,18 +50,10 @@ _REFINEMENTS = 2
 _CURVED = 1e-2
 # A curvature below this share of a product's cannot be what makes that product convex.
 _NEGLIGIBLE = 1e-9
-# Beside the mean size of the gradient's terms, and of their rounding, no entry's counts as less than this share.
-_LEAST_SHARE = 1e-3
-# A form with more variables than this fills the Hessian.
-_LONG_FORM = 30
-# A dense Hessian pays while its variables are at most this many times the long forms.
-_TALL = 5
 # A system up to this many times as large as an earlier one has about the same fill.
 _LIKE_SIZE = 1.3
 # Earlier factors serve while no variable's curvature has changed by more than this factor.
 _LIKE_CURVATURE = 100.0
-# A chain of rows that each pin one more variable is followed for so long.
-_PINNING_PASSES = 60
 
 
 class Singular(Exception):
@@ -103,7 +103,7 @@ class KktSystem:
         self._primal = len(self._free) + tangent.slides.shape[1]
         self.size = self._primal + len(tangent.compliance)
         self._factors: _Factors | None = None
-        self._trial = next((own._trial for own in earlier if own), 0)
+        self._trial: int = next((own._trial for own in earlier if own), 0)
         self._is_full: bool = any(own._is_full and self.size < _LIKE_SIZE * own.size for own in earlier if own)
         alike = (own for own in earlier if own and own._adjoint == adjoint and own.has_active_set(tangent, is_free))
         self._old: _Factors | None = next(filter(None, (own._factors or own._old for own in alike)), None)
@@ -147,20 +147,21 @@ class KktSystem:
 
     def _is_scaled_like(self, old: _Factors) -> bool:
         """Otherwise the old scale would hide an entry that counts now, and a step would be short for no reason."""
-        return bool((np.abs(np.log(self._stiffness / old.stiffness)) <= np.log(_LIKE_CURVATURE)).all())
+        new, earlier = self.stiffness[self._free], old.stiffness[self._free]
+        return bool(((new <= _LIKE_CURVATURE * earlier) & (earlier <= _LIKE_CURVATURE * new)).all())
 
     @cached_property
-    def _stiffness(self) -> Array:
+    def stiffness(self) -> Array:
         """About the diagonal of H."""
         of_forms = abs(self.curvature) @ self._functions.form_lengths
-        return self._functions.form_sizes.pull(of_forms)[self._free] + np.finfo(float).tiny
+        return self._functions.form_sizes.pull(of_forms)
 
     def _iterate(
         self, factors: _Factors, right: Array, noise: Array, accuracy: float, deadline: Deadline
     ) -> tuple[Array, Array, bool]:
         """The solution, the residual, and whether that is small enough."""
         scale = factors.scale
-        allowed = scale * noise + max(_LEAST_SHARE * (scale * noise).mean(), accuracy * np.abs(scale * right).max())
+        allowed = scale * noise + max(LEAST_SHARE * (scale * noise).mean(), accuracy * np.abs(scale * right).max())
         iterations = _ITERATIONS if factors is self._factors else factors.iterations
         iterations = _SEMIDEFINITE_ITERATIONS if self.tangent.spectra else iterations
         solution, residual = least_residual(
@@ -270,108 +271,27 @@ class KktSystem:
 
     def _factorise(self, deadline: Deadline) -> _Factors | None:
         if self._factors is None and not deadline.passed:
-            (values, rows, columns), scale, is_primal = self._scaled_matrix
-            size, (raised, lowered) = len(scale), _REGULARISATIONS[self._trial]
-            shifts = np.where(is_primal, raised, -lowered), np.arange(size), np.arange(size)
-            inverse = factorised(
-                together((values, rows, columns), shifts), size, self.rivalry is None, self._is_full, deadline
-            )
-            if inverse is None or not np.isfinite(values).all():
+            matrix, (raised, lowered) = self._scaled_matrix, _REGULARISATIONS[self._trial]
+            size, is_symmetric = len(matrix.scale), self.rivalry is None
+            shifts = np.where(matrix.is_primal, raised, -lowered), np.arange(size), np.arange(size)
+            inverse = factorised(together(matrix.entries, shifts), size, is_symmetric, self._is_full, deadline)
+            if inverse is None:
                 return None
             own, padding = self.size, np.zeros(size - self.size)
             solve, self._is_full = inverse.solve, inverse.is_full
             shortened = (lambda right: solve(np.append(right, padding))[:own]) if len(padding) else solve
-            self._factors = _Factors(
-                shortened, scale[:own], self._stiffness, _OLD_ITERATIONS + inverse.is_full * size // _UNKNOWNS_EACH
-            )
+            iterations = _OLD_ITERATIONS + inverse.is_full * size // _UNKNOWNS_EACH
+            self._factors = _Factors(shortened, matrix.scale[:own], self.stiffness, iterations)
         return self._factors
 
     @cached_property
-    def _scaled_matrix(self) -> tuple[Entries, Array, Array]:
-        """Its entries, the scale, and which unknowns are no multipliers. Some may follow the system's own."""
-        hessian, definitions, added = self._hessian()
-        size, (below, above) = self.size + 2 * added, (_entries(own, self._primal) for own in self._normals)
-        below, above = together(below, definitions), together(above, definitions)
-        dual = np.arange(self._primal, self.size)
-        is_primal = (np.arange(size) < self._primal) | (np.arange(size) >= self.size + added)
-        # A variable weighs as much as its curvature, or as its gradient's terms do over a move of its own size.
-        terms = (self.at.gradient_terms(self.tangent.multipliers) / self.at.sizes)[self._free]
-        mean = np.mean(terms) if terms.any() else 1.0
-        weights = np.zeros(size)
-        weights[: len(terms)] = terms
-        np.maximum.at(weights, hessian[1], np.abs(hessian[0]))
-        is_alone = (np.bincount(below[2], minlength=size) == 0) & (weights > 0)  # A row would magnify a tiny weight.
-        scale = np.maximum(weights, _LEAST_SHARE * mean * ~is_alone) ** -0.5
-        lengths = np.zeros(size)
-        lengths[dual] = np.sqrt(self.tangent.compliance)
-        np.maximum.at(lengths, below[1], np.abs(below[0]) * scale[below[2]])
-        scale = np.where(is_primal, scale, 1 / np.where(lengths > 0, lengths, mean**-0.5))
-        parts = hessian, below, (above[0], above[2], above[1]), (-self.tangent.compliance, dual, dual)
-        values, rows, columns = together(*parts)
-        return (values * scale[rows] * scale[columns], rows, columns), scale, is_primal
-
-    def _hessian(self) -> tuple[Entries, Entries, int]:
-        """H for the preconditioner; the rows that define any forms which became unknowns; and the number of those.
-
-        Long forms fill H. If they are many, BLAS forms it. If they are few beside their variables, they are kept apart.
-        """
-        forms, curvature = self._functions.form_rows, keep_entries(self.curvature, self.curvature.data != 0)
-        is_curved = sparse.lengths(curvature) > 0
-        is_long, is_loose = is_curved & (sparse.lengths(forms) > _LONG_FORM), self.is_free.copy()
-        none = np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int)
-        rivals = none if self.rivalry is None else _entries(_columns(self._hessian_of_rivals[self._free], self.is_free))
-        if is_long.any():
-            is_loose[self._free[_pinned(self._normals[0], self.tangent.compliance == 0)[: len(self._free)]]] = False
-        place = np.cumsum(self.is_free) - 1
-        columns = np.flatnonzero(is_loose & (self._functions.form_sizes.pull(1.0 * is_curved) > 0))
-        if is_long.any() and len(columns) <= _TALL * is_long.sum() and self._is_filled(columns, is_long, curvature):
-            gram = self._functions.forms.gram(curvature, columns).ravel()
-            entries = gram, place[columns].repeat(len(columns)), np.tile(place[columns], len(columns))
-            return together(entries, rivals), none, 0
-        forms = keep_entries(forms, is_loose[forms.indices] & is_curved.repeat(sparse.lengths(forms)))
-        values, rows, columns = _entries(forms)
-        kept, columns = np.flatnonzero(sparse.lengths(forms) > _LONG_FORM), place[columns]
-        is_apart, added = np.isin(rows, kept), len(kept)
-        defining, apart = self.size + np.arange(added), self.size + added + np.arange(added)
-        short = together((values[~is_apart], rows[~is_apart], columns[~is_apart]), (np.ones(added), kept, apart))
-        shape = forms.shape[0], self.size + 2 * added
-        left, right = sparse.by_entries(short[0], short[2], short[1], shape[::-1]), sparse.by_entries(*short, shape)
-        sums = values[is_apart], defining[np.searchsorted(kept, rows[is_apart])], columns[is_apart]
-        hessian = _entries(sparse.product(left, sparse.product(curvature, right)))
-        return together(hessian, rivals), together(sums, (-np.ones(added), defining, apart)), added
-
-    def _is_filled(self, columns: Array, is_long: Array, curvature: sp.csr_array) -> bool:
-        """Whether the most used of these variables meets most others in two steps, unlike in many small problems."""
-        sizes, reached = self._functions.form_sizes, np.zeros(len(self.is_free))
-        reached[columns[np.argsort(sizes.pull(1.0 * is_long)[columns])[-1:]]] = 1.0
-        for _ in range(2):
-            reached = 1.0 * (sizes.pull(abs(curvature) @ (sizes @ reached)) > 0)
-        return bool(2 * reached[columns].sum() >= len(columns))
-
-
-def _pinned(normals: sp.csr_array, is_rigid: Array) -> Array:
-    """Marks variables that the active rows hold on their own: two on one pair, as at a kink, or one on a last unknown.
-
-    Their curvature changes only the multipliers, which one more iteration mends. In a lasso or a network they
-    are nearly all.
-    """
-    lengths, is_pinned = sparse.lengths(normals) * is_rigid, np.zeros(normals.shape[1], dtype=bool)
-    first = normals.indptr[:-1][lengths == 2]
-    pairs, signs = np.sort([normals.indices[first], normals.indices[first + 1]], axis=0), normals.data[first]
-    keys, is_rising = pairs[0].astype(np.int64) * normals.shape[1] + pairs[1], signs * normals.data[first + 1] > 0
-    is_pinned[pairs[:, is_rising][:, np.isin(keys[is_rising], keys[~is_rising])]] = True
-    pattern = keep_entries(normals, is_rigid.repeat(sparse.lengths(normals))).astype(bool).astype(float)
-    for _ in range(_PINNING_PASSES):
-        if not (is_last := pattern @ (1.0 * ~is_pinned) == 1).any():
-            break
-        is_pinned[pattern.indices[is_last.repeat(sparse.lengths(pattern))]] = True
-    return is_pinned
+    def _scaled_matrix(self) -> ScaledMatrix:
+        rivals = entries_of(_columns(self._hessian_of_rivals[self._free], self.is_free)) if self.rivalry else NO_ENTRIES
+        blocks = Blocks(self.curvature, self._normals, self.tangent.compliance, rivals)
+        terms = self.at.gradient_terms(self.tangent.multipliers) / self.at.sizes
+        return scaled_matrix(self._functions, blocks, self.is_free, terms[self._free])
 
 
 def _columns(matrix: sp.csr_array, is_kept: Array) -> sp.csr_array:
     kept, place = keep_entries(matrix, is_kept[matrix.indices]), np.cumsum(is_kept) - 1
     return sparse.by_rows(kept.data, place[kept.indices], kept.indptr, (matrix.shape[0], is_kept.sum()))
-
-
-def _entries(matrix: sp.csr_array, top: int = 0) -> Entries:
-    return matrix.data, top + np.arange(matrix.shape[0]).repeat(sparse.lengths(matrix)), matrix.indices

@@ -27,6 +27,9 @@ ROUGH = 1e-8
 SMALL = 200
 """Up to so many variables, a solve that has failed is cheap to repeat."""
 
+REMEMBERED = 8
+"""So many of the latest answers are kept."""
+
 # A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
 _WIDENINGS = (0.0, 1e-8, 5e-8)
 # The most that is allowed for what a response gains by its own violation.
@@ -43,6 +46,8 @@ class Libraries:
     def __init__(self, level: Level, program: Program, boxes: Boxes, is_disciplined: bool) -> None:
         self._level, self._program, self._boxes, self._is_disciplined = level, program, boxes, is_disciplined
         self._solvers: dict[str, Solver] = {}
+        self.latest: dict[bytes, Response] = {}
+        """Clarabel's last rough answers, by the parameters. It takes no start, so it would give the same again."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -67,6 +72,9 @@ class Libraries:
                 break
             response = as_response(self._level, point, answer, proved=True)
             if response.outcome != Outcome.FAILED:
+                if name == "clarabel" and is_rough and response.point:
+                    kept = list(self.latest.items())[1 - REMEMBERED :]
+                    self.latest = dict([*kept, (self._program.parameter_vector(point).tobytes(), response)])
                 return replace(response, is_exact=name == "highs")
         return Response(Outcome.FAILED)
 

@@ -16,13 +16,14 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from bilevel_dsl.ir import threads
+from bilevel_dsl.ir import sparse, threads
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, join
 
 Operator = Callable[[Array], Array]
 Entries = tuple[Array, Array, Array]
 """The values, the rows and the columns of a sparse matrix's nonzeros. Values at one place add up."""
+NO_ENTRIES: Entries = np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int)
 
 # LAPACK is faster up to so many unknowns, and for a matrix of which this share is filled.
 _SMALL, _FILLED = 120, 0.1
@@ -34,6 +35,11 @@ _LONG = 1500
 _NULL = 1e-14
 # The residual has stalled if so many iterations leave this share of it.
 _STALLED_ITERATIONS, _STALLED_SHARE = 4, 0.999
+
+
+def entries_of(matrix: sp.csr_array, top: int = 0) -> Entries:
+    """With its first row at `top`."""
+    return matrix.data, top + np.arange(matrix.shape[0]).repeat(sparse.lengths(matrix)), matrix.indices
 
 
 def together(*parts: Entries) -> Entries:
@@ -54,6 +60,8 @@ def factorised(entries: Entries, size: int, is_symmetric: bool, is_full: bool, d
 
     No library can stop a factorisation, so a long one runs in a thread of its own, where it can be left to finish.
     """
+    if not np.isfinite(entries[0]).all():
+        return None
     is_dense = size <= _SMALL or len(entries[0]) > _FILLED * size**2 or (is_full and size <= _LARGEST)
     factorise = partial(_dense, entries, size) if is_dense else partial(_sparse, entries, size, is_symmetric)
     if size <= _LONG:
@@ -90,8 +98,9 @@ def least_residual(
 ) -> tuple[Array, Array]:
     """Solves `times(z) = right` by generalised conjugate residuals, and returns z and the residual.
 
-    `inverse` is the preconditioner. After one step, it ends when the residual is within `allowed` or no longer falls. Unlike SciPy's
-    GMRES, it notices when only a direction of the null space is left, and does not divide by its rounding.
+    `inverse` is the preconditioner. After one step, it ends when the residual is within `allowed` or no longer
+    falls. Unlike SciPy's GMRES, it notices when only a direction of the null space is left, and does not
+    divide by its rounding.
     """
     solution, residual, norms = np.zeros(len(right)), right.copy(), [np.linalg.norm(right)]
     directions, images = np.empty((2, iterations, len(right)))

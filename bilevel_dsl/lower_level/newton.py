@@ -1,8 +1,8 @@
 """Newton's method on a follower's KKT conditions, with a primal-dual active set.
 
-A solver's tolerance bounds the follower's gap, and not the error in y: where the cost is weakly curved, or a row is about
-to become active, a gap of 1e-10 can leave y wrong in its first digit. Newton's step is in the units of y, so the method
-ends only when that step is short, and its length is the answer's accuracy.
+A solver's tolerance bounds the follower's gap, and not the error in y. Where the cost is weakly curved, a gap of 1e-10
+can leave y wrong in its first digit, and where a row is about to become active, in its fifth. Newton's step is in the
+units of y, so the method ends only when that step is short.
 
 Each step solves `kkt_system.py` on the active set. Then the rows that are violated join that set, and those with a
 negative multiplier leave it. This converges from near a solution. From elsewhere it may not, so it has a budget.
@@ -11,7 +11,7 @@ negative multiplier leave it. This converges from near a solution. From elsewher
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,34 +19,26 @@ import numpy as np
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join
 from bilevel_dsl.ir.limits import HUGE
-from bilevel_dsl.lower_level.expansion import Expansion, Functions
+from bilevel_dsl.lower_level.expansion import Functions
+from bilevel_dsl.lower_level.iterate import RESOLVED, ROUNDING, VIOLATION, Iterate, Solved
 from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular, Step
+from bilevel_dsl.lower_level.line_search import Trial, room, searched
 from bilevel_dsl.lower_level.poles import Poles
-from bilevel_dsl.lower_level.tangents import Tangent
-
-RESOLVED = 1e-5
-"""A response is known if its error is below this share of y, which is a tenth of the default gap."""
+from bilevel_dsl.lower_level.preconditioner import LEAST_SHARE
 
 TIE, ROUGH_TIE = 1e-9, 1e-6
-"""Along a direction without curvature, a slope below this share of its terms is a tie. The second is at a method's x."""
-
-ROUNDING = 4 * np.finfo(float).eps
-"""The share of its terms that a sum loses."""
+"""Along a direction without curvature, a slope below this share of its terms is a tie. The second suits a rough x."""
 
 # The method has converged when a step is this short. The next would be far shorter, and rounding allows little less.
 _CONVERGED = 1e-8
-# A row may be violated by this share of its terms, and dependent active rows may disagree by the second.
-_VIOLATION, _DISAGREEMENT = 1e-11, 1e-7
-# A cone's multiplier below this share of its entries is rounding.
-_CONE_MARGIN = 1e-13
+# Dependent active rows may disagree by this share of their terms, since x is only so accurate.
+_DISAGREEMENT = 1e-7
 # Each linear system is solved to this share of its right side. Far from a nonlinear solution, the second will do.
 _FINE, _COARSE = 1e-10, 2e-2
 # A ray is followed for up to this many times the size of y. A change in a logarithm counts as the second share of it.
 _RAY_LENGTH, _OF_LOGARITHM = 1e3, 1e-3
 # In the scaled model, the gradient counts as no smaller than this.
 _LEAST_GRADIENT = 1e-3
-# The most halvings of one step.
-_HALVINGS = 10
 # A step is a setback unless it leaves fewer rows to change than before, or none and is this share of the last one.
 _CONTRACTION = 0.9
 # With rows to change, it may also be this share of the shortest one so far.
@@ -76,81 +68,6 @@ class Budget:
     changes: float = math.inf
     is_careful: bool = False
     enough: float = _CONVERGED
-
-
-@dataclass(eq=False)
-class Iterate:
-    """`is_active` marks inequalities and equalities. `side` is -1 for a variable held at its lower bound, 1 at its upper."""
-
-    at: Expansion
-    multipliers: Array
-    is_active: Array
-    side: Array
-    margin: float = field(default=_CONE_MARGIN, kw_only=True)
-    """That of the cones, as `Tangent.of` takes it."""
-
-    @cached_property
-    def tangent(self) -> Tangent:
-        return Tangent.of(self.at.functions.program.cones, self.at.rows, self.multipliers, self.is_active, self.margin)
-
-    @cached_property
-    def gradient(self) -> Array:
-        return self.at.gradient(self.tangent.multipliers)
-
-    @cached_property
-    def terms(self) -> Array:
-        return self.at.gradient_terms(self.tangent.multipliers)
-
-    def system(self, *earlier: KktSystem | None, adjoint: bool = False) -> KktSystem:
-        return KktSystem(self.at, self.tangent, self.side == 0, *earlier, adjoint=adjoint)
-
-    def point(self) -> Point:
-        """The follower's variables and multipliers. A bound's is what is left of the Lagrangian's gradient."""
-        functions, multipliers = self.at.functions, self.tangent.multipliers
-        reduced_costs = np.where(self.side == 0, 0.0, self.gradient)
-        of_rows = np.where(functions.is_inequality, np.maximum(multipliers, 0.0), multipliers)
-        return functions.point(self.at.y, of_rows, np.maximum([reduced_costs, -reduced_costs], 0.0))
-
-    def of_bounds(self, gradient: Array) -> Array:
-        """The multipliers of the lower and of the upper bounds that balance a gradient, or a change of it."""
-        return np.array([self.side < 0, -1.0 * (self.side > 0)]) * gradient
-
-    def has_active_set_of(self, other: Iterate) -> bool:
-        return np.array_equal(self.side, other.side) and self.tangent.has_active_set_of(other.tangent)
-
-    def held(self, share: float) -> Iterate:
-        """With every row, bound and cone whose slack is below a share of its size."""
-        at, (lower, upper) = self.at, self.at.functions.program.bounds
-        is_tight = (at.rows > -share * at.row_sizes)[: len(self.is_active)]
-        side = np.where(at.y - lower < share * at.sizes, -1, 1 * (upper - at.y < share * at.sizes))
-        return Iterate(
-            at, self.multipliers, self.is_active | is_tight, np.where(self.side == 0, side, self.side), margin=-share
-        )
-
-    def released(self, share: float) -> Iterate:
-        """Without the rows, bounds and cones whose multipliers are below a share of the terms beside them."""
-        functions, count = self.at.functions, len(self.is_active)
-        jacobian, terms = self.at.jacobian.sizes, np.maximum(self.terms, self.terms.mean() * _VIOLATION)
-        weights = jacobian @ (1 / np.maximum(terms, np.finfo(float).tiny))
-        is_held = (self.multipliers * weights > share) | ~functions.is_inequality
-        is_pressed = (-self.side * self.gradient > share * terms) | np.equal(*functions.program.bounds)
-        return Iterate(
-            self.at, self.multipliers, self.is_active & is_held[:count], self.side * is_pressed, margin=share
-        )
-
-
-@dataclass(frozen=True)
-class Solved:
-    """`error` is the last step, as a share of y. `system` has the factors from which it came."""
-
-    iterate: Iterate
-    error: float
-    system: KktSystem
-
-    def system_of(self, iterate: Iterate) -> KktSystem:
-        """That of the last step, if the iterate is at the solution and has the same active set."""
-        is_same = iterate.at is self.iterate.at and self.system.has_active_set(iterate.tangent, iterate.side == 0)
-        return self.system if is_same else iterate.system(self.system)
 
 
 class Newton:
@@ -217,19 +134,20 @@ class Newton:
                 step, is_ray, is_met = self.step(iterate, system, accuracy, tie, deadline)
             except Singular:
                 return None
-            trial = self._searched(iterate, step, point, budget.is_careful or is_ray)
+            trial = searched(iterate, step, point, self._poles, budget.is_careful or is_ray)
             if trial is None or np.abs(trial.at.y).max() > HUGE:
                 return None
             length = self._length(iterate, step, trial)
             iterate, changes = self._revised(trial, point)
             is_shorter = length <= _CONTRACTION * lengths[-1]
-            is_done = length <= max(budget.enough, RESOLVED * (not is_shorter)) and (
-                not changes or (setbacks and length <= RESOLVED)
-            )
-            if is_done and is_met and (accuracy == _FINE or budget.enough > RESOLVED) and self._is_optimal(iterate):
+            # Dependent rows may take turns in the active set for ever, without moving y.
+            is_settled = not changes or (setbacks > 0 and max(length, lengths[-1]) <= RESOLVED)
+            is_short = length <= budget.enough or (length <= RESOLVED and not is_shorter)  # Rounding may stop it.
+            is_accurate = accuracy == _FINE or budget.enough > RESOLVED
+            if is_settled and is_short and is_accurate and is_met and self._is_optimal(iterate):
                 if self._has_underflown(iterate):
                     raise NotAttained
-                return Solved(iterate, length, system)
+                return Solved(iterate, system)
             if not (length or changes or step.multipliers.any()) and accuracy == _FINE:
                 return None
             is_damped = trial.has_fallen and length > RESOLVED
@@ -240,7 +158,7 @@ class Newton:
             if setbacks > budget.setbacks or changes > max(budget.changes / 2**number, _FEW_CHANGES) or deadline.passed:
                 return None
         is_endless = not setbacks and lengths[-1] > max(_ENDLESS * lengths[len(lengths) // 2], RESOLVED)
-        if is_endless and self._room(iterate, replace(step, y=step.y / RESOLVED)).min() == 1:
+        if is_endless and room(iterate, replace(step, y=step.y / RESOLVED)).min() == 1:
             raise NotAttained
         return None
 
@@ -260,14 +178,15 @@ class Newton:
     def step(
         self, iterate: Iterate, system: KktSystem, accuracy: float, tie: float, deadline: Deadline
     ) -> tuple[Step, bool, bool]:
-        """Also whether it follows a ray on which the cost falls, and whether it meets all of the linearised conditions."""
+        """Also whether it follows a ray on which the cost falls, and whether it meets all linearised conditions."""
         at, tangent = iterate.at, iterate.tangent
         row_terms = abs(tangent.rows) @ at.row_terms
         rounding = ROUNDING * join([iterate.terms, row_terms])
         step, left = system.solve(-iterate.gradient, -(tangent.rows @ tangent.distances), accuracy, deadline, rounding)
         if left is None:
             return step, False, True
-        is_ray = bool(np.abs(left.top).max() > tie * iterate.terms.max()) and left.ray.y.any()
+        terms = np.maximum(iterate.terms, LEAST_SHARE * iterate.terms.mean())
+        is_ray = bool((np.abs(left.top) > tie * terms).any() and left.ray.y.any())
         disagree = bool((np.abs(left.bottom) > _DISAGREEMENT * np.maximum(row_terms, at.sizes.min())).any())
         if is_ray:
             step = replace(step, y=step.y + left.ray.y * (at.sizes.max() / np.abs(left.ray.y).max() * _RAY_LENGTH))
@@ -275,58 +194,17 @@ class Newton:
             step = replace(step, multipliers=step.multipliers + left.ray.multipliers)
         return step, is_ray, not (is_ray or disagree)
 
-    def _searched(self, iterate: Iterate, step: Step, point: Point, is_careful: bool) -> _Trial | None:
-        """The whole step if all is quadratic. Otherwise each block's is halved until its residual falls."""
-
-        def along(of_variables: Array | float, of_rows: Array | float) -> _Trial:
-            y = self._poles.stepped(iterate.at.y, of_variables * step.y, iterate.tangent)
-            at = self.functions.at(np.clip(y, *self.functions.program.bounds) if self._is_nonlinear else y, point)
-            multipliers = iterate.tangent.multipliers + of_rows * step.multipliers
-            return _Trial(at, multipliers, iterate.is_active, iterate.side, y)
-
-        is_short = np.abs(step.y / iterate.at.sizes).max() <= RESOLVED
-        trial = None if is_careful else along(1.0, 1.0)
-        if trial and (is_short or not self._is_nonlinear):
-            return trial
-        of_variable, of_row = self.functions.blocks
-        shares = self._room(iterate, step) if is_careful else np.ones(len(of_variable) + len(of_row))
-        before = self._residuals(iterate) if self._is_nonlinear and not is_short else np.inf
-        for _ in range(_HALVINGS):
-            trial = trial or along(shares[of_variable], shares[of_row])
-            after = self._residuals(trial)
-            if not (is_worse := ~(after <= np.maximum(before, ROUNDING * np.max(before)))).any():
-                trial.has_fallen = self._is_nonlinear
-                return trial
-            shares, trial = np.where(is_worse, shares / 2, shares), None
-        return along(shares[of_variable], shares[of_row]) if np.isfinite(after).all() else None
-
-    def _room(self, iterate: Iterate, step: Step) -> Array:
-        """For each block, the share of the step that takes it just past the first limit."""
-        at, count, (lower, upper) = iterate.at, self._count, self.functions.program.bounds
-        rises = (at.jacobian.matrix @ step.y)[:count] * ~iterate.is_active
-        slack = join([-at.rows[:count], np.where(step.y > 0, upper - at.y, at.y - lower)])
-        slack = np.maximum(slack, 0.0) + 2 * _VIOLATION * join([at.row_sizes[:count], at.sizes])
-        rates, (of_variable, of_row) = join([rises, np.abs(step.y)]), self.functions.blocks
-        shares = np.ones(len(of_variable) + len(of_row))
-        np.minimum.at(shares, join([of_row[:count], of_variable]), np.where(rates > 0, slack / rates, 1.0))
-        return shares
-
-    def _residuals(self, iterate: Iterate) -> Array:
-        """Their sum of squares for each block."""
-        squares = join([np.where(iterate.side == 0, iterate.gradient, 0.0), iterate.tangent.distances]) ** 2
-        return np.bincount(join(self.functions.blocks), squares, len(squares))
-
     def _length(self, iterate: Iterate, step: Step, trial: Iterate) -> float:
         """As a share of y. Next to a pole, a variable's distance from that counts too."""
         own = np.abs(step.y / iterate.at.sizes).max()
         return float(max(own, _OF_LOGARITHM * self._poles.change(iterate.at.y, trial.at.y, iterate.tangent)))
 
-    def _revised(self, trial: _Trial, point: Point) -> tuple[Iterate, int]:
+    def _revised(self, trial: Trial, point: Point) -> tuple[Iterate, int]:
         """The iterate on the next active set, and the number of changes."""
         at, count, (lower, upper) = trial.at, self._count, self.functions.program.bounds
         kept = trial.released(-ROUNDING)
-        is_active = kept.is_active | ~trial.is_active & (at.rows > _VIOLATION * at.row_sizes)[:count]
-        margin = _VIOLATION * at.sizes
+        is_active = kept.is_active | ~trial.is_active & (at.rows > VIOLATION * at.row_sizes)[:count]
+        margin = VIOLATION * at.sizes
         side = np.where(
             trial.side == 0, 1 * (trial.target > upper + margin) - (trial.target < lower - margin), kept.side
         )
@@ -355,12 +233,3 @@ class Newton:
             and imbalance <= RESOLVED * steepest
             and max(outside) <= _DISAGREEMENT
         )
-
-
-@dataclass(eq=False)
-class _Trial(Iterate):
-    """`target` is where the step led, before y was brought back within its bounds."""
-
-    target: Array
-    has_fallen: bool = False
-    """Whether a line search has lowered the residual."""

@@ -22,7 +22,7 @@ _AT_REST = 1e-10
 
 
 class Followers:
-    """With `stays_warm`, the solvers start from their responses of an earlier call. A solve does not, to be repeatable."""
+    """With `stays_warm`, the solvers start from their responses of an earlier call. A repeatable solve cannot."""
 
     def __init__(self, workspace: Workspace, deadline: Deadline, stays_warm: bool = False) -> None:
         self.workspace, self.deadline, self._form = workspace, deadline, workspace.form

@@ -21,8 +21,8 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, Symbol
+from bilevel_dsl.lower_level.iterate import Iterate, Solved
 from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular
-from bilevel_dsl.lower_level.newton import Iterate, Solved
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.solver import FollowerSolver
 
@@ -76,7 +76,7 @@ class Derivative:
         if x not in functions.program.parameters:
             return jacobian
         if len(rows) <= count:
-            for row in rows:
+            for row in rows.tolist():
                 jacobian[row] = self.pull_back({symbol: _row(weights[symbol], row) for symbol in symbols})[x][:count]
             return jacobian
         system = self._system
@@ -115,15 +115,16 @@ class ResponseMap:
         A follower whose system cannot be solved counts as if it did not move.
         """
 
-        def of(part: _Game | _Alone) -> Array | float:
+        def of(part: _Game | _Alone) -> Array:
             try:
                 return Derivative(part.newton.located(point, part.last), part.last, deadline).jacobian(
                     weights, self._x, count
                 )
             except Singular:
-                return 0.0
+                return zero
 
-        return sum(self._map(of), np.zeros((next(iter(weights.values())).shape[0], count)))
+        zero = np.zeros((next(iter(weights.values())).shape[0], count))
+        return sum(self._map(of), zero)
 
     def _map(self, work: Callable[[_Game | _Alone], T]) -> Iterable[T]:
         """Threads will do, since the factorisations release Python's lock."""
@@ -140,7 +141,7 @@ class _Alone:
 
     @property
     def last(self) -> Solved | None:
-        return self._convex and self._convex.last
+        return self._convex.last if self._convex else None
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
         response = self._convex and self._convex.solve(point, deadline)

@@ -15,8 +15,9 @@ from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.lower_level.conditions import KKT_ERROR, Conditions
 from bilevel_dsl.lower_level.convex import HIDDEN, POLISH, ConvexSolver
 from bilevel_dsl.lower_level.expansion import Functions, sizes_of
-from bilevel_dsl.lower_level.libraries import Libraries
-from bilevel_dsl.lower_level.newton import ROUGH_TIE, Newton, NotAttained, Solved
+from bilevel_dsl.lower_level.iterate import Solved
+from bilevel_dsl.lower_level.libraries import REMEMBERED, Libraries
+from bilevel_dsl.lower_level.newton import ROUGH_TIE, Newton, NotAttained
 from bilevel_dsl.lower_level.nonconvex import NonconvexSolver
 from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.working_sets.choice import WorkingSets, recognised
@@ -24,8 +25,6 @@ from bilevel_dsl.workspace import Workspace
 
 # Local solves of a follower that no library takes: at first, and after a global solve has failed.
 _FIRST_STARTS, _LAST_STARTS = 3, 12
-# So many of the latest answers are kept.
-_REMEMBERED = 8
 
 
 class FollowerSolver:
@@ -54,6 +53,8 @@ class FollowerSolver:
             stays_warm = False
         if not stays_warm:
             vars(self).pop("convex", None)
+        if "libraries" in vars(self):
+            self.libraries.latest = {}
         self._boxes, self._known, self._tried, self.doubt = workspace.analysis.boxes, {}, set(), None
 
     @property
@@ -84,7 +85,7 @@ class FollowerSolver:
         return self.new_convex_solver(checks=True)
 
     def new_convex_solver(self, checks: bool) -> ConvexSolver:
-        """It starts from its own last response. A search takes its own, so that the check does not follow in its steps."""
+        """It starts from its own last response. A search takes its own, so that no check starts at its points."""
         return ConvexSolver(self.newton, self.libraries, self.working_sets and self.working_sets.afresh(), checks)
 
     def solve(self, point: Point, deadline: Deadline, patience: float = 0.0, widening: float = 0.0) -> Response:
@@ -103,7 +104,7 @@ class FollowerSolver:
                 self._tried.add(key)
         if response.outcome != Outcome.STOPPED:
             self._known[key] = response
-        if len(self._known) > _REMEMBERED:
+        if len(self._known) > REMEMBERED:
             self._tried.discard(oldest := next(iter(self._known)))
             del self._known[oldest]
         self.doubt = self.doubt if response.proved else response.doubt or self.doubt

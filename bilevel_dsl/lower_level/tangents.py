@@ -23,7 +23,7 @@ import scipy.sparse as sp
 from bilevel_dsl.ir import sparse
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, join
-from bilevel_dsl.lower_level.linear_algebra import Entries, together
+from bilevel_dsl.lower_level.linear_algebra import NO_ENTRIES, Entries, together
 
 # An entry of an exponential or a power cone below this share of the cone's size is zero.
 # An interior-point method leaves about the square root of its gap there.
@@ -33,8 +33,6 @@ _VANISHING = 1e-7
 _WEIGHT = 1e-2
 # In the scaled model, no cone counts as smaller than this.
 _LEAST_SIZE = 1e-3
-
-_NONE: Entries = np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int)
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class _Block:
     multipliers: Array
     rows: Entries
     compliance: Array
-    slides: Entries = _NONE
+    slides: Entries = NO_ENTRIES
     spectrum: Spectrum | None = None
     is_smooth: Array | bool = False
 
@@ -184,7 +182,7 @@ def _smooth(cones: Cones, s: Array, w: Array, margin: float) -> _Block:
 
 
 def _exponential_boundary(s: Array) -> tuple[Array, Array, Array, Array]:
-    """The cone is `excess <= 0`. That has the slope one along `axis`, the gradient `normal`, and the Hessian `bend bend'`."""
+    """The cone is `excess <= 0`, with the slope one along `axis`, the gradient `normal`, the Hessian `bend bend'`."""
     (a, b, c), zero, one = s.T, np.zeros(len(s)), np.ones(len(s))
     normal, bend = np.array([one, 1 + np.log(b / c), -b / c]), np.array([zero, 1 / b, -1 / c]) * np.sqrt(b)
     return np.array([one, zero, zero]).T, a + b * np.log(b / c), normal.T, bend.T

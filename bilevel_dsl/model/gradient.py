@@ -2,7 +2,8 @@
 
 It is the expression's partial derivative, plus that by the response pulled back through the followers' KKT conditions.
 That needs the active set to stay the same nearby. Where a row is tight with a zero multiplier, the derivative is taken
-with the row held and with it released. If the two differ, or the response is not exact, the responses on both sides of the plan decide.
+with the row held and with it released. If the two differ, or the response is not exact, then the
+responses on both sides of the plan decide.
 """
 
 from __future__ import annotations
@@ -24,8 +25,8 @@ from bilevel_dsl.ir.sweeps import Sweeps
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.levels.reply import reply
 from bilevel_dsl.lower_level.faces import ZERO
+from bilevel_dsl.lower_level.iterate import Iterate
 from bilevel_dsl.lower_level.kkt_system import Singular
-from bilevel_dsl.lower_level.newton import Iterate
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.sensitivity import Derivative
 from bilevel_dsl.model.levels import Leader
@@ -62,8 +63,9 @@ class TotalDerivative:
     def of(self, expression: Any) -> dict[Any, Array]:
         """The leader's objective stands for None."""
         scaled, form = self._workspace.scaled, self._workspace.form
+        direct: dict[Any, Array] = {}
         if expression is None:
-            factor, direct = form.leader.sense * scaled.scales[0].objective, {}
+            factor = form.leader.sense * scaled.scales[0].objective
             partial = {symbol: factor * own for symbol, own in _level_gradient(form.leader, self._point).items()}
         else:
             partial, direct = self._partial(expression)

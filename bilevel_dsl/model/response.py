@@ -25,7 +25,7 @@ from bilevel_dsl.verification.claims import Status
 class Response(Displayed):
     """The followers' answer to one plan. `value` is the leader's objective there, or None without a response.
 
-    `status` is `feasible`; `infeasible` if a follower has no response or a leader's row fails; `unverified`; or `unknown`.
+    `status` is `infeasible` if a follower has no response or a leader's row fails, and otherwise as for a solve.
     """
 
     status: Status

@@ -9,7 +9,7 @@ import numpy as np
 from bilevel_dsl.display import Displayed
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Point
-from bilevel_dsl.lower_level.newton import RESOLVED
+from bilevel_dsl.lower_level.iterate import RESOLVED
 from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.solver import FollowerSolver
@@ -166,8 +166,8 @@ def verify_values(
 ) -> tuple[Verification, Point]:
     """Verifies a point in the user's units, whose multipliers are NaN where they are not known. Also completes it.
 
-    A solver that stops at a gap leaves y off by the root of that, which is allowed for. With `polishes`, the exact point
-    next to it is verified and returned in its place.
+    A solver that stops at a gap leaves y off by the root of that, which is allowed for. With `polishes`, the exact
+    point next to it is verified and returned in its place.
     """
     workspace = workspace.rescaled_for(values) or workspace
     form, followers = workspace.form, Followers(workspace, deadline)

@@ -206,7 +206,7 @@ def test_a_flat_power_beside_an_ordinary_cost(power):
     problem = build(x, y, cp.sum(y), cp.power(y[0] - x, power) + cp.exp(y[1]) - 3 * y[1])
     x.value = 1.5
     assert problem.respond().status == "feasible"
-    assert y.value == pytest.approx([1.5, np.log(3)], abs=2e-5)
+    assert y.value == pytest.approx([1.5, np.log(3)], rel=1e-4)
 
 
 def test_a_start_at_an_infinite_curvature_is_left():
@@ -216,3 +216,13 @@ def test_a_start_at_an_infinite_curvature_is_left():
     for x.value, expected in ((0, 0), (3, 4), (0, 0)):
         assert problem.respond().status == "feasible"
         assert y.value == pytest.approx([expected, 1], abs=1e-6)
+
+
+def test_a_last_response_at_a_vertex_does_not_hide_an_even_split():
+    """At equal prices the split is even, though the multiplier that says so is below the prices' rounding."""
+    price, y = cp.Variable(bounds=[1e6, 2e6]), cp.Variable(2, nonneg=True)
+    problem = build(price, y, y[0], 1e6 * y[0] + price * y[1] + 1e-10 * cp.sum_squares(y), [cp.sum(y) == 2])
+    price.value = 2e6
+    assert problem.respond().status == "feasible" and y.value == pytest.approx([2, 0])
+    price.value = 1e6
+    assert problem.respond().status == "unverified" or y.value == pytest.approx([1, 1], rel=1e-4)

@@ -1,4 +1,4 @@
-"""Each method for a large follower gives cvxpy's response, and the slope that differences of its responses give."""
+"""Followers over data give cvxpy's response, and the slope that differences of its responses give, by each way."""
 
 import cvxpy as cp
 import numpy as np
@@ -8,9 +8,9 @@ from models import network
 import bilevel_dsl as bl
 from bilevel_dsl.ir import sweeps
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.lower_level import newton
-from bilevel_dsl.lower_level.interior.method import InteriorNewton
+from bilevel_dsl.lower_level.libraries import Libraries
 from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.lower_level.working_sets import choice
 from bilevel_dsl.lower_level.working_sets.kinks import KinkedNewton
 from bilevel_dsl.lower_level.working_sets.vertices import VertexNewton
 from bilevel_dsl.methods.points.descent.reduced import ReducedProblem
@@ -67,8 +67,6 @@ MODELS = {
         15,
         bounds=[0, 1],
     ),
-    "limits that move": within(lambda x, w: [w <= x[0] / 10, 2 * w >= -x[1] / 5, w <= 0.12]),
-    "equations too": within(lambda x, w: [w <= x[0] / 5, w >= 0, DATA[1:3] @ w == x[1], cp.sum(w) == 1]),
     "budgets": within(lambda x, w: [cp.norm1(w) <= 2 * x[0], DATA[1:4] @ w <= x[1] - 0.5, cp.sum(w) <= 99]),
     "a ball": within(lambda x, w: [cp.norm(w) <= x[0] / 4, DATA[:3] @ w >= -x[1]]),
     "a mixed norm": fit(
@@ -82,10 +80,18 @@ MODELS = {
         lambda x, w: cp.sum(cp.logistic(DATA @ w)) + x[0] * groups(w) + x[1] * cp.norm1(w) + cp.sum_squares(w),
         bounds=[-0.1, 1],
     ),
-    "softmax": fit(softmax, (40, 3)),
     "traffic": traffic,
 }
-OF_INTERIOR_POINTS = {
+OTHERS = {
+    "limits that move": within(lambda x, w: [w <= x[0] / 10, 2 * w >= -x[1] / 5, w <= 0.12]),
+    "equations": within(lambda x, w: [w <= x[0] / 5, w >= 0, DATA[1:3] @ w == x[1], cp.sum(w) == 1]),
+    "softmax": fit(softmax, (40, 3)),
+    "many samples": fit(
+        lambda x, w: cp.sum(cp.logistic(np.vstack([DATA, DATA**2, -(DATA**3)]) @ w)) + (x[0] + x[1]) * cp.sum_squares(w)
+    ),
+    "a few factors": within(
+        lambda x, w: [cp.sum(w) == x[0], w >= -x[1] / 9], lambda w: cp.sum_squares(DATA[:2] @ w - 1) + cp.sum_squares(w)
+    ),
     "hinges of rows": fit(lambda x, w: x[0] * cp.sum(cp.pos(1 - DATA @ w)) + x[1] * cp.sum_squares(w - 0.3)),
     "a tube": fit(lambda x, w: x[0] * cp.sum(cp.pos(cp.abs(DATA @ w - TARGET) - x[1])) + 9 * cp.sum_squares(w)),
     "Huber": fit(lambda x, w: cp.sum(cp.huber(DATA @ w - 3 * TARGET)) + (20 * x[0] + 9 * x[1]) * cp.sum_squares(w)),
@@ -98,13 +104,16 @@ OF_INTERIOR_POINTS = {
         )
     ),
     "rows that move": within(lambda x, w: [DATA[:9] @ w <= x[0] - 1, DATA[9:] @ w == x[1], cp.abs(w) <= 1e6]),
-    "a sparse core": fit(lambda x, w: cp.sum_squares(w - PICTURE) * (1 + x[1]) + x[0] * cp.tv(w) / 2, PICTURE.shape),
+    "isotropic total variation": fit(
+        lambda x, w: cp.sum_squares(w - PICTURE) * (1 + x[1]) + x[0] * cp.tv(w) / 2, PICTURE.shape
+    ),
     "no curved cost": within(
         lambda x, w: [cp.norm(w - DATA[1] * x[1] / 9) <= x[0], w[0] <= 0.1], lambda w: DATA[0] @ w
     ),
     "a cone": within(lambda x, w: [cp.norm(w - 0.01) <= x[0] / 4, DATA @ w >= -x[1]]),
 }
-MODELS |= OF_INTERIOR_POINTS
+OF_WORKING_SETS = list(MODELS)
+MODELS |= OTHERS
 
 
 def by_cvxpy(model, x):
@@ -113,62 +122,73 @@ def by_cvxpy(model, x):
     return wish.value
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", MODELS)
-def test_the_response_and_its_slope(name, monkeypatch):
+def problem_of(name):
+    x = cp.Variable(2, name="x", bounds=[0.1, 2])
+    variables, cost, rows, wish = MODELS[name](x)
+    return bl.Problem(bl.Leader(x, cp.Minimize(wish)), bl.Follower(variables, cp.Minimize(cost), rows)), x
+
+
+def differences(name, where):
+    rises = [by_cvxpy(MODELS[name], where + h) - by_cvxpy(MODELS[name], where - h) for h in 2e-3 * np.eye(2)]
+    return pytest.approx(np.array(rises) / 4e-3, rel=0.03, abs=3e-3)
+
+
+@pytest.fixture
+def every_follower_is_large(monkeypatch):
     for module, limit in (
-        (newton, "_DENSE_WORK"),
-        (newton, "_MANY_VARIABLES"),
-        (newton, "_FEW_FORMS"),
-        (newton, "_INTERIOR_WORK"),
+        (choice, "_DENSE_WORK"),
+        (choice, "_MANY_VARIABLES"),
+        (choice, "_FEW_FORMS"),
         (sweeps, "HEAVY"),
     ):
         monkeypatch.setattr(module, limit, 0)
-    monkeypatch.setattr(newton, "_FACTOR_SHARE", np.inf)
-    if name in OF_INTERIOR_POINTS:
-        monkeypatch.setattr(newton, "_MANY_VARIABLES", np.inf)
-    x = cp.Variable(2, name="x", bounds=[0.1, 2])
-    variables, cost, rows, wish = MODELS[name](x)
-    problem = bl.Problem(bl.Leader(x, cp.Minimize(wish)), bl.Follower(variables, cp.Minimize(cost), rows))
-    workspace = problem._prepared(False)[0]
+
+
+PLANS = np.array([[1.5, 0.3], [0.4, 0.7]])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", MODELS)
+def test_the_response_and_its_gradient(name):
+    problem, x = problem_of(name)
+    for x.value in PLANS:
+        response = problem.respond()
+        assert (response.status, response.value) == (
+            "feasible",
+            pytest.approx(by_cvxpy(MODELS[name], x.value), rel=1e-4),
+        )
+        assert response.gradient()[x] == differences(name, x.value)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", OF_WORKING_SETS)
+def test_working_sets_need_no_library(name, monkeypatch, every_follower_is_large):
+    monkeypatch.setattr(Libraries, "solve", None)
+    workspace = problem_of(name)[0]._prepared(False)[0]
     followers, scaled, symbol = Followers(workspace, Deadline()), workspace.scaled, workspace.form.leader.symbol
     solver, reduced = followers.solvers[0], ReducedProblem(followers)
-    kind = InteriorNewton if name in OF_INTERIOR_POINTS else VertexNewton if name == "traffic" else KinkedNewton
-    assert isinstance(solver.newton, kind)
-    assert kind is not InteriorNewton or solver.newton.equations.is_sparse == (name == "a sparse core")
-    monkeypatch.setattr(solver, "solve", None)  # No other solver steps in.
-    for where in np.array([[1.5, 0.3], [0.4, 0.7]]):
+    assert isinstance(solver.working_sets, VertexNewton if name == "traffic" else KinkedNewton)
+    for where in PLANS:
         found = reduced.evaluate(scaled.convert({symbol: where})[symbol], Deadline())
-        assert solver.conditions.error(found.point) < (1e-5 if kind is InteriorNewton else 1e-8)
+        assert solver.conditions.error(found.point) < 1e-8
         assert scaled.value(found.values[0]) == pytest.approx(by_cvxpy(MODELS[name], where), rel=1e-4)
-        slope = reduced.gradients(found.point)[0] * scaled.scales[0].objective / scaled.units[symbol]
-        rises = [by_cvxpy(MODELS[name], where + h) - by_cvxpy(MODELS[name], where - h) for h in 2e-3 * np.eye(2)]
-        assert slope == pytest.approx(np.array(rises) / 4e-3, rel=0.03, abs=3e-3)
+        slope = reduced.gradients(found.point, Deadline())[0] * scaled.scales[0].objective / scaled.units[symbol]
+        assert slope == differences(name, where)
+        assert solver.solve(found.point, Deadline()).is_exact
 
 
-@pytest.mark.parametrize("name", ["limits that move", "rows that move"])
-def test_no_method_answers_for_a_follower_that_has_no_response(name, monkeypatch):
-    monkeypatch.setattr(newton, "_DENSE_WORK", 0)
-    monkeypatch.setattr(newton, "_INTERIOR_WORK", 0)
-    x, w = cp.Variable(name="x", bounds=[0, 1]), cp.Variable(40, name="w")
-    rows = [w >= 0, cp.sum(w) == 20, w <= x if name == "limits that move" else w[1:] + w[:-1] <= 2 * x]
-    follower = bl.Follower(w, cp.Minimize(cp.sum_squares(DATA @ w)), rows)
+@pytest.mark.filterwarnings("ignore")
+def test_a_wrong_answer_of_a_working_set_is_not_believed(monkeypatch, every_follower_is_large):
+    solve = KinkedNewton.solve
+    monkeypatch.setattr(KinkedNewton, "solve", lambda *given: {s: 0.9 * own for s, own in solve(*given).items()})
+    problem, x = problem_of("lasso")
+    x.value = PLANS[0]
+    assert problem.respond().value == pytest.approx(by_cvxpy(MODELS["lasso"], x.value), rel=1e-6)
+
+
+def test_a_working_set_gives_no_answer_for_a_follower_without_one(every_follower_is_large):
+    x, w = cp.Variable(name="x", bounds=[0, 1]), cp.Variable(40, name="w", bounds=[0, 0.5])
+    follower = bl.Follower(w, cp.Minimize(cp.sum_squares(DATA @ w)), [cp.sum(w) >= 40 * x])
     problem = bl.Problem(bl.Leader(x, cp.Minimize(x + w[0])), follower)
-    workspace = problem._prepared(False)[0]
-    solver, symbol = Followers(workspace, Deadline()).solvers[0], workspace.form.leader.symbol
-    assert solver.large_newton
-    for where, exists in ((0.51, True), (0.49, False), (0.6, True)):  # Forty entries of at most x add up to 20.
-        point = workspace.form.origin() | workspace.scaled.convert({symbol: np.array([where])})
-        response = solver.solve(point, Deadline())
-        assert response.proved and (response.point is not None) == exists
-
-
-def test_a_response_that_rounding_hides_is_not_proved(monkeypatch):
-    """The least cost is zero, at weights of about 1e9 on directions whose curvature is lost in the Hessian."""
-    monkeypatch.setattr(newton, "_DENSE_WORK", 0)
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(15, 15)))[0]
-    data = turn * np.geomspace(1, 1e-9, 15) @ turn.T
-    x, w = cp.Variable(name="x", bounds=[1, 2]), cp.Variable(15, name="w")
-    follower = bl.Follower(w, cp.Minimize(cp.sum_squares(data @ w - x * TARGET)))
-    result = bl.Problem(bl.Leader(x, cp.Minimize(x)), follower).solve(method="descent", presolve=False)
-    assert result.status == "unverified" or follower.objective.value < 1e-5
+    for x.value, status in ((0.49, "feasible"), (0.51, "infeasible"), (0.4, "feasible")):
+        assert problem.respond().status == status

@@ -1,4 +1,4 @@
-"""Which large followers get a working-set method. Each only proposes a response, which Newton's method then confirms."""
+"""Which large followers get a working-set method. Each only proposes a response, for Newton's method to confirm."""
 
 from typing import Protocol, Self
 

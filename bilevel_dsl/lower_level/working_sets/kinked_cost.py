@@ -22,10 +22,9 @@ _PENALTY = 1e4
 
 @dataclass(frozen=True)
 class Given:
-    """The parameters, the box at those, and the totals' offsets and multipliers."""
+    """The parameters, and the totals' offsets and multipliers."""
 
     p: Array
-    box: Box
     offsets: Array
     multipliers: Array
 
@@ -68,7 +67,6 @@ class KinkedCost:
         self._level, self._program, self._sweeps = level, program, program.sweeps
         self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
         self._totals, self._rows, self._budgets = places.totals, places.totals.slopes.toarray(), places.budgets
-        self._floors = np.where(np.arange(len(self._rows)) < len(self._budgets), 0.0, -np.inf)  # Of their multipliers.
         self._linear = self._sweeps.linear[:1].toarray()[0]
         self._kink = np.full(level.visible, np.inf)
         self._kink[self._kinks.variables] = self._kinks.places
@@ -76,7 +74,7 @@ class KinkedCost:
 
     def given(self, point: Point, multipliers: Array) -> Given:
         p = self._program.parameter_vector(point)
-        return Given(p, self._limits.box(p), self._totals.offsets(p), multipliers)
+        return Given(p, self._totals.offsets(p), multipliers)
 
     def weigh_totals(self, at: Resting) -> None:
         """A vector of random signs meets the mean curvature."""
@@ -95,7 +93,7 @@ class KinkedCost:
 
     def misses(self, y: Array, given: Given) -> Array:
         """A budget that is slack counts only until its multiplier is zero."""
-        return np.maximum(self._rows @ y + given.offsets, (self._floors - given.multipliers) / self._penalties)
+        return np.maximum(self._rows @ y + given.offsets, -given.multipliers / self._penalties)
 
     def totals(self, at: Resting) -> tuple[Array, Array]:
         """Their slopes by the decisions in the direction of descent, and their penalties, or zero if they are slack."""
@@ -104,7 +102,7 @@ class KinkedCost:
             follows = np.where(self._is_above(at)[kinks.variables], *kinks.slopes[::-1])
             normals[:, kinks.variables] += self._rows[:, kinks.helpers] * follows
             normals[:, groups.members] += self._rows[:, groups.helpers[groups.group]] * self.normal(at.y)
-        return normals, self._penalties * (at.multipliers > self._floors)
+        return normals, self._penalties * (at.multipliers > 0.0)
 
     def _is_above(self, at: Resting) -> Array:
         """Whether each decision is above its kink, or about to be."""
@@ -112,12 +110,12 @@ class KinkedCost:
 
     def at(self, decisions: Array, given: Given, known: tuple[Array, Swept, float] | None = None) -> Resting:
         kinks, groups, (y, swept, value) = self._kinks, self._groups, known or self.value(decisions, given)
-        multipliers = np.maximum(given.multipliers + self._penalties * (self._rows @ y + given.offsets), self._floors)
+        multipliers = np.maximum(given.multipliers + self._penalties * (self._rows @ y + given.offsets), 0.0)
         gradient = self._linear + self._sweeps.forms.pull(swept.slope) + multipliers @ self._rows
         left, right = gradient[: len(decisions)].copy(), gradient[: len(decisions)].copy()
         for own, is_past in ((left, decisions > self._kink), (right, decisions >= self._kink)):
             own[kinks.variables] += gradient[kinks.helpers] * np.where(is_past[kinks.variables], *kinks.slopes[::-1])
-        left[decisions <= given.box[0]], right[decisions >= given.box[1]] = -np.inf, np.inf
+        left[decisions <= self._limits.box[0]], right[decisions >= self._limits.box[1]] = -np.inf, np.inf
         # At its origin, a norm takes up as much of the members' slopes as its cost allows.
         slopes, paid = _least(left[groups.members], right[groups.members]), gradient[groups.helpers]
         needed = np.sqrt(groups.sums((slopes / groups.weights) ** 2))
@@ -137,14 +135,14 @@ class KinkedCost:
         return groups.weights**2 * y[groups.members] / np.where(norms > 0, norms, 1.0)[groups.group]
 
     def is_free(self, at: Resting) -> Array:
-        low, high = at.given.box
+        low, high = self._limits.box
         is_free = (low < at.decisions) & (at.decisions < high) & (at.decisions != self._kink)
         is_free[self._groups.members[self.is_at_origin(at.y)]] = False
         return is_free
 
     def piece(self, at: Resting, own: Array) -> Box:
         """The interval on which the cost is smooth, in the direction of descent."""
-        low, high, kink, is_above = (part[own] for part in (*at.given.box, self._kink, self._is_above(at)))
+        low, high, kink, is_above = (part[own] for part in (*self._limits.box, self._kink, self._is_above(at)))
         return np.where(is_above, np.maximum(kink, low), low), np.where(is_above, high, np.minimum(kink, high))
 
     def bent(self, at: Resting, direction: Array) -> Array:
@@ -183,13 +181,13 @@ class KinkedCost:
         """With the multipliers."""
         level, kinks, groups, limits = self._level, self._kinks, self._groups, self._limits
         (steep, rents), u, w = self.balanced(at), np.zeros(level.u.size), np.zeros(level.w.size)
-        holding = limits.holding(at.decisions, rents, at.given.p)
-        u[limits.rows[holding]] = -rents[limits.own.slopes.indices[holding]] / limits.own.slopes.data[holding]
+        holding = limits.holding(at.decisions, rents)
+        u[limits.rows[holding]] = -rents[limits.variables[holding]] / limits.slopes[holding]
         u[kinks.rows] = np.array([at.gradient[kinks.helpers] - steep, steep]) / kinks.weights
         w[groups.heads] = at.gradient[groups.helpers] / groups.scale
         w[groups.tails] = -at.of_norms / groups.weights / groups.scale[groups.group]
-        u[self._budgets], v = np.split(at.multipliers, [len(self._budgets)])
-        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: v, level.w: w}
+        u[self._budgets] = at.multipliers
+        return {level.symbol: at.y, level.u: np.maximum(u, 0.0), level.v: np.zeros(0), level.w: w}
 
     def gram(self, at: Resting, own: Array) -> Array:
         """These rows and columns of the Hessian."""

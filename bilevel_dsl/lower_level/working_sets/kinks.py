@@ -1,8 +1,9 @@
 """For a follower with a smooth cost over a data matrix, whose variables can rest at kinks, limits or a norm's origin.
 
-That is a lasso, an elastic net, a group lasso, a classifier, or the dual of a kernel machine. A variable that rests is
-left out of Newton's step, and joins when its slope says that it would gain. A factor of the Hessian is kept as a
-preconditioner for as long as the working set stays the same. A few totals are met by the method of multipliers.
+That is a lasso, an elastic net or a group lasso, with a penalty or in a ball, or a fit within bounds. A variable that
+rests is left out of Newton's step, and joins when its slope says that it would gain. A factor of the Hessian is kept
+as a preconditioner for as long as the working set stays the same. A few other inequalities, the totals, are met by the
+method of multipliers.
 """
 
 from __future__ import annotations
@@ -38,8 +39,8 @@ class KinkedNewton:
 
     def __init__(self, level: Level, program: Program, places: RestingPlaces) -> None:
         self._level, self._program, self._places = level, program, places
-        self._kinks, self._groups, self._limits = places.kinks, places.groups, places.limits
-        self._totals, self._budgets, self._cost = places.totals, places.budgets, KinkedCost(level, program, places)
+        self._groups, self._limits = places.groups, places.limits
+        self._totals, self._cost = places.totals, KinkedCost(level, program, places)
         self._factor: tuple[Array, Solve] | None = None
         self._last: Resting | None = None
 
@@ -48,17 +49,13 @@ class KinkedNewton:
 
     @np.errstate(all="ignore")
     def solve(self, point: Point, deadline: Deadline) -> Point | None:
-        start = self._last
-        if start is None:
-            given = self._cost.given(point, np.zeros(len(self._totals.constants)))
-            start = self._cost.at(np.clip(np.zeros(self._level.visible), *given.box), given)
-        given, decisions = self._cost.given(point, start.multipliers), start.decisions
-        if (given.box[0] > given.box[1]).any():
+        start, (low, high) = self._last, self._limits.box
+        if (low > high).any():
             return None
-        for old, new in zip(start.given.box, given.box, strict=True):  # What rests on a limit moves with it.
-            decisions = np.where(start.decisions == old, new, decisions)
+        given = self._cost.given(point, start.multipliers if start else np.zeros(len(self._totals.constants)))
+        start = start or self._cost.at(np.clip(0.0, low, high), given)
         self._cost.weigh_totals(start)
-        at: Resting | None = self._cost.at(np.clip(decisions, *given.box), given)
+        at: Resting | None = self._cost.at(start.decisions, given)
         least, stalls = np.inf, 0
         for _ in range(_STEPS):
             if at is None or deadline.passed or not np.isfinite(at.slope).all():
@@ -115,7 +112,7 @@ class KinkedNewton:
             moved, change = at.decisions.copy(), share * step
             moved[own] = np.where(change <= low - start, low, np.where(change >= high - start, high, start + change))
             moved[groups.members[to_origin[groups.group] <= share]] = 0.0
-            moved = np.clip(moved, *at.given.box)
+            moved = np.clip(moved, *self._limits.box)
             tried.append((moved, self._cost.value(moved, at.given)))
             return tried[-1][1][2]
 
@@ -124,7 +121,7 @@ class KinkedNewton:
         return self._cost.at(tried[-1][0], at.given, tried[-1][1])
 
     def _new_factor(self, at: Resting, own: Array) -> Solve:
-        self._factor = own, factorised(self._cost.gram(at, own), has_bounds=self._level.u.size > 0)
+        self._factor = own, factorised(self._cost.gram(at, own))
         return self._factor[1]
 
     def _by_old_factor(self, at: Resting, own: Array, right: Array, accuracy: float) -> Array | None:

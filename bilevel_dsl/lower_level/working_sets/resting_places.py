@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import Level
-from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join, stack
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, join
 from bilevel_dsl.ir.tape import Tape, row_any
 
 # Rows over several variables are kept as a dense matrix, and each slows the search for the working set.
@@ -111,32 +111,31 @@ class Groups:
 
 @dataclass(frozen=True)
 class Limits:
-    """The rows of g that hold one decision and no helper. x may move them."""
+    """The rows of g that hold one decision at a fixed place: their `variables`, their `slopes`, and those `places`."""
 
     rows: Array
-    own: Rows
-    size: int
+    variables: Array
+    slopes: Array
+    places: Array
+    box: Box
 
-    def places(self, p: Array) -> Array:
-        return -self.own.offsets(p) / self.own.slopes.data
+    @classmethod
+    def of(cls, g: Rows, rows: Array, size: int) -> Limits:
+        variables, slopes = g[rows].slopes.indices, g[rows].slopes.data
+        low, high, places = np.full(size, -np.inf), np.full(size, np.inf), -g.constants[rows] / slopes
+        np.maximum.at(low, variables[slopes < 0], places[slopes < 0])
+        np.minimum.at(high, variables[slopes > 0], places[slopes > 0])
+        return cls(rows, variables, slopes, places, (low, high))
 
-    def box(self, p: Array) -> Box:
-        low, high, places = np.full(self.size, -np.inf), np.full(self.size, np.inf), self.places(p)
-        variables, is_upper = self.own.slopes.indices, self.own.slopes.data > 0
-        np.maximum.at(low, variables[~is_upper], places[~is_upper])
-        np.minimum.at(high, variables[is_upper], places[is_upper])
-        return low, high
-
-    def holding(self, decisions: Array, slope: Array, p: Array) -> Array:
+    def holding(self, decisions: Array, slope: Array) -> Array:
         """For each decision that a row holds against its slope, the first such row, by its place in `rows`."""
-        variables = self.own.slopes.indices
-        holds = np.flatnonzero((self.places(p) == decisions[variables]) & (slope[variables] * self.own.slopes.data < 0))
-        return holds[np.unique(variables[holds], return_index=True)[1]]
+        holds = np.flatnonzero((self.places == decisions[self.variables]) & (slope[self.variables] * self.slopes < 0))
+        return holds[np.unique(self.variables[holds], return_index=True)[1]]
 
 
 @dataclass(frozen=True)
 class RestingPlaces:
-    """`totals` are the other constraints: first the `budgets`, which are rows of g, and then the equations."""
+    """`totals` are the other rows of g, and `budgets` their places there."""
 
     kinks: Kinks
     groups: Groups
@@ -149,23 +148,20 @@ class RestingPlaces:
         """None unless these account for all of the level's constraints."""
         y, visible = level.symbol, level.visible
         is_affine = not level.tape.outputs[1:, level.tape.first_term :].nnz
-        if not is_affine or _has_curved_helper(level):
+        if not is_affine or level.v.size or _has_curved_helper(level):
             return None
-        rows, entries = (
-            Rows.of(own, y, parameters) for own in (stack([level.g, level.equalities]), level.cone_entries)
-        )
-        g, equations = rows[np.arange(level.u.size)], np.arange(level.u.size, len(rows.constants))
+        g, entries = (Rows.of(own, y, parameters) for own in (level.g, level.cone_entries))
         groups, is_helper = Groups.of(level, entries), np.arange(y.size) >= visible
-        if groups is None or row_any(rows.slopes[equations], is_helper).any():
+        if groups is None:
             return None
         is_norm, floors = np.isin(np.arange(y.size), groups.helpers), sp.csr_array(g.slopes.minimum(0.0))
         kinks, signs = Kinks.of(g, np.flatnonzero(is_helper & ~is_norm), visible), g[row_any(floors, is_norm)]
-        is_limit = (np.diff(g.slopes.indptr) == 1) & ~row_any(g.slopes, is_helper)
+        is_limit = (np.diff(g.slopes.indptr) == 1) & (np.diff(g.moves.indptr) == 0) & ~row_any(g.slopes, is_helper)
         limits, budgets = np.flatnonzero(is_limit), np.flatnonzero(~is_limit & ~row_any(floors, is_helper))
         are_idle = (np.diff(signs.slopes.indptr) == 1).all() and (signs.constants <= 0).all() and not signs.moves.nnz
-        if kinks is None or not are_idle or len(budgets) + len(equations) > _MOST_TOTALS:
+        if kinks is None or not are_idle or len(budgets) > _MOST_TOTALS:
             return None
-        return cls(kinks, groups, Limits(limits, g[limits], visible), rows[np.append(budgets, equations)], budgets)
+        return cls(kinks, groups, Limits.of(g, limits, visible), g[budgets], budgets)
 
 
 def _has_curved_helper(level: Level) -> bool:

@@ -12,8 +12,6 @@ ACCURACY = 1e-10
 
 # This share of the largest curvature is added to each, so that a flat direction runs to its first bound.
 _REGULARISATION = 1e-11
-# Without bounds this is tried first, since a kernel's Hessian has curvatures of every size.
-_ABOVE_ROUNDING = 1e-13
 # A step is halved at most so often. It may lose this share of the value, which is rounding.
 _HALVINGS, _ROUNDING = 30, 1e-14
 # A step must gain this share of what its slope promises.
@@ -22,15 +20,10 @@ _SUFFICIENT = 1e-4
 Solve = Callable[[Array], Array]
 
 
-def factorised(hessian: Array, has_bounds: bool = True) -> Solve:
+def factorised(hessian: Array) -> Solve:
     """Raises LinAlgError if that cannot be done."""
-    shift = (_REGULARISATION if has_bounds else _ABOVE_ROUNDING) * (hessian.diagonal().max(initial=0.0) or 1.0)
-    try:
-        factor = la.cho_factor(hessian + shift * np.eye(len(hessian)), check_finite=False)
-    except np.linalg.LinAlgError:
-        if has_bounds:
-            raise
-        return factorised(hessian)
+    shift = _REGULARISATION * (hessian.diagonal().max(initial=0.0) or 1.0)
+    factor = la.cho_factor(hessian + shift * np.eye(len(hessian)), check_finite=False)
     return lambda right: la.cho_solve(factor, right, check_finite=False)
 
 
