@@ -89,7 +89,7 @@ def descent_step(task):
     middle, seconds = np.sqrt(reduced.box[0] * reduced.box[1]), []
     for factor in np.geomspace(0.7, 1.4, 9):
         began = time.perf_counter()
-        reduced.gradients(reduced.evaluate(factor * middle, Deadline()).point)
+        reduced.gradients(reduced.evaluate(factor * middle, Deadline()).point, Deadline())
         seconds.append(time.perf_counter() - began)
     return np.mean(seconds[1:]), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 

@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point, join
 from bilevel_dsl.ir.limits import HUGE
@@ -43,6 +44,8 @@ _LEAST_GRADIENT = 1e-3
 _CONTRACTION = 0.9
 # With rows to change, it may also be this share of the shortest one so far.
 _LEAP = 0.2
+# So many shorter steps in a row show convergence on their own.
+_STEADY = 8
 # Any budget lets a step change so many rows.
 _FEW_CHANGES = 10
 # Steps that are still this share of what they were half-way lead nowhere.
@@ -125,7 +128,7 @@ class Newton:
         tie: float = TIE,
     ) -> Solved | None:
         """The solution of the KKT conditions at the point's x, or None. `system` may lend its factors."""
-        fewest, setbacks, lengths = math.inf, 0, [math.inf]
+        fewest, setbacks, contractions, lengths = math.inf, 0, 0, [math.inf]
         for number in range(budget.steps):
             system = self._latest = iterate.system(self._latest, system)
             is_inexact = (self._is_nonlinear or iterate.tangent.spectra) and lengths[-1] > max(budget.enough, RESOLVED)
@@ -135,8 +138,10 @@ class Newton:
             except Singular:
                 return None
             trial = searched(iterate, step, point, self._poles, budget.is_careful or is_ray)
-            if trial is None or np.abs(trial.at.y).max() > HUGE:
+            if trial is None:
                 return None
+            if np.abs(trial.at.y).max() > HUGE:
+                break
             length = self._length(iterate, step, trial)
             iterate, changes = self._revised(trial, point)
             is_shorter = length <= _CONTRACTION * lengths[-1]
@@ -144,7 +149,10 @@ class Newton:
             is_settled = not changes or (setbacks > 0 and max(length, lengths[-1]) <= RESOLVED)
             is_short = length <= budget.enough or (length <= RESOLVED and not is_shorter)  # Rounding may stop it.
             is_accurate = accuracy == _FINE or budget.enough > RESOLVED
-            if is_settled and is_short and is_accurate and is_met and self._is_optimal(iterate):
+            contractions = contractions + 1 if is_shorter and length and not changes else 0
+            is_done = is_settled and is_short and is_accurate and is_met and self._is_feasible(iterate)
+            # Where no multipliers exist, y converges though the gradient never balances.
+            if is_done and (self._is_balanced(iterate) or contractions > _STEADY):
                 if self._has_underflown(iterate):
                     raise NotAttained
                 return Solved(iterate, system)
@@ -157,7 +165,11 @@ class Newton:
             lengths.append(length)
             if setbacks > budget.setbacks or changes > max(budget.changes / 2**number, _FEW_CHANGES) or deadline.passed:
                 return None
-        is_endless = not setbacks and lengths[-1] > max(_ENDLESS * lengths[len(lengths) // 2], RESOLVED)
+        is_endless = (
+            not setbacks
+            and len(lengths) > _STEADY
+            and lengths[-1] > max(_ENDLESS * lengths[len(lengths) // 2], RESOLVED)
+        )
         if is_endless and room(iterate, replace(step, y=step.y / RESOLVED)).min() == 1:
             raise NotAttained
         return None
@@ -214,22 +226,23 @@ class Newton:
             return trial, 0
         return Iterate(self.functions.at(y, point), trial.multipliers, is_active, side), changes
 
-    def _is_optimal(self, iterate: Iterate) -> bool:
-        """What the step's length does not show: the rows hold, and the multipliers balance and lie in their cones."""
-        at, tangent = iterate.at, iterate.tangent
-        excess = np.where(self.functions.is_inequality, at.rows, np.abs(tangent.distances))
+    def _is_feasible(self, iterate: Iterate) -> bool:
+        at = iterate.at
+        excess = np.where(self.functions.is_inequality, at.rows, np.abs(iterate.tangent.distances))
+        outside = (block.violation(at.rows[span]).max() for block, span in self._smooth_cones)
+        return bool((excess <= _DISAGREEMENT * at.row_sizes).all() and max(outside, default=0.0) <= _DISAGREEMENT)
+
+    def _is_balanced(self, iterate: Iterate) -> bool:
+        """A step is also short at an infinite curvature, as that of y^1.5 at zero, however far the optimum is."""
+        steepest, multipliers = max(iterate.terms.max(), _LEAST_GRADIENT), -iterate.tangent.multipliers
         imbalance = np.abs(iterate.gradient[iterate.side == 0]).max(initial=0.0)
-        steepest, start = max(iterate.terms.max(), _LEAST_GRADIENT), self._count
-        outside = [0.0]
-        for block in self.functions.program.cones:
-            span = slice(start, start := start + block.expression.size)
-            if block.kind in ("exp", "pow"):
-                outside += [
-                    block.violation(at.rows[span]).max(),
-                    block.dual_violation(-tangent.multipliers[span]).max() / steepest,
-                ]
-        return bool(
-            (excess <= _DISAGREEMENT * at.row_sizes).all()
-            and imbalance <= RESOLVED * steepest
-            and max(outside) <= _DISAGREEMENT
-        )
+        outside = (block.dual_violation(multipliers[span]).max() for block, span in self._smooth_cones)
+        return bool(imbalance <= RESOLVED * steepest and max(outside, default=0.0) <= _DISAGREEMENT * steepest)
+
+    @cached_property
+    def _smooth_cones(self) -> list[tuple[Cones, slice]]:
+        """With their rows. No projection keeps their entries and multipliers inside."""
+        cones = self.functions.program.cones
+        ends = self._count + np.cumsum([block.expression.size for block in cones], dtype=int)
+        spans = (slice(end - block.expression.size, end) for block, end in zip(cones, ends, strict=True))
+        return [(block, span) for block, span in zip(cones, spans, strict=True) if block.kind in ("exp", "pow")]

@@ -98,7 +98,10 @@ class Result(Displayed):
         if self._point is None or not self._is_optimistic:
             return self.value
         workspace = self._workspace.emptied()
-        worst = ties.pessimistic_value(workspace, self._point, Followers(workspace, Deadline()).polished)
+        followers = Followers(workspace, Deadline())
+        if followers.needs_polish and not followers.may_be_tied(self._point):
+            return self.value
+        worst = ties.pessimistic_value(workspace, self._point, followers.polished)
         return None if worst is None else self._workspace.scaled.value(worst)
 
     def __str__(self) -> str:
