@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from bilevel_dsl.errors import unknown
 from bilevel_dsl.formats.instance import Instance, LinearProgram
 from bilevel_dsl.formats.mps import SENSES
-from bilevel_dsl.formats.text import Source, quoted, rejoined, with_spaces
+from bilevel_dsl.formats.text import Source, quoted, rejoined, with_spaces, without_colon
 from bilevel_dsl.ir.expression import Array
 
 # Each keyword that takes one value, and the list that it adds to.
@@ -45,6 +45,7 @@ class _Reader:
         for fields in self.source.records():
             if fields[0].startswith("#") and not in_remark and (len(fields[0]) == 1 or len(fields) > 2):
                 continue
+            fields = without_colon(fields, _MARKED)
             word = fields[0].upper()
             if word not in _REMARKS and (not in_remark or word.startswith("@")):
                 tokens += [Token(field, self.source.line) for field in rejoined(fields, self.spaced)]
@@ -52,7 +53,7 @@ class _Reader:
         return tokens
 
     def statement(self, token: Token) -> None:
-        word = token.text.upper()
+        word = token.text.upper().removesuffix(":") or ":"
         if word in _KEYS:
             if not self.tokens or self.tokens[-1].text.startswith("@"):
                 raise self.source.error(f"{word} has no value.", token.line)

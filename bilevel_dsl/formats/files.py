@@ -9,7 +9,7 @@ from bilevel_dsl.errors import BilevelWarning, FormatError
 from bilevel_dsl.formats.auxiliary import read_auxiliary
 from bilevel_dsl.formats.instance import Instance
 from bilevel_dsl.formats.mps import read_mps
-from bilevel_dsl.formats.text import Progress, Source
+from bilevel_dsl.formats.text import Progress, Source, within_memory
 from bilevel_dsl.formats.writer import auxiliary_text, mps_text, safe_names
 from bilevel_dsl.saving import PathLike, as_path, write_atomically
 
@@ -20,14 +20,17 @@ def read_instance(
     path: PathLike, aux: PathLike | None = None, progress: Progress | None = None, encoding: str | None = None
 ) -> Instance:
     source = Source(as_path(path), progress, encoding)
-    program = read_mps(source)
+    with within_memory(source.path):
+        program = read_mps(source)
     if source.is_guessed and not all(map(str.isascii, program.columns)):
         message = (
             f"{source.path} is not UTF-8, so its names were read as Latin-1 and may be garbled. The model is not "
             "affected. Name the code page with encoding= or --encoding."
         )
         warnings.warn(message, BilevelWarning, stacklevel=3)
-    return read_auxiliary(Source(model_files(path, aux)[1], encoding=encoding), program)
+    auxiliary = Source(model_files(path, aux)[1], encoding=encoding)
+    with within_memory(auxiliary.path):
+        return read_auxiliary(auxiliary, program)
 
 
 def model_files(path: PathLike, aux: PathLike | None) -> tuple[Path, Path]:

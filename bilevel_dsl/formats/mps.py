@@ -14,12 +14,13 @@ import scipy.sparse as sp
 
 from bilevel_dsl.errors import FormatError
 from bilevel_dsl.formats.instance import LinearProgram
-from bilevel_dsl.formats.text import Source, quoted
+from bilevel_dsl.formats.text import Source, quoted, without_colon
 
 _ORDER = {"NAME": 0, "OBJSENSE": 0, "ROWS": 1, "COLUMNS": 2, "RHS": 3, "RANGES": 3, "BOUNDS": 3, "ENDATA": 4}
 _QUADRATIC = ("QUADOBJ", "QMATRIX")
 _ORDER |= dict.fromkeys(_QUADRATIC, 3)
 _BEYOND = ("SOS", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "OBJNAME", "LAZYCONS")
+_HEADINGS = {*_ORDER, *_BEYOND}
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 _OBJECTIVE, _DROPPED = -1, -2
 # Where the fields of a line lie in the fixed format. Nothing may stand between them.
@@ -73,6 +74,8 @@ class _Reader:
         readers |= {section: partial(self.product, section) for section in _QUADRATIC}
         records = (fields for fields in lines if not fields[0].startswith("*"))
         for fields in records:
+            if "COLUMNS" not in seen or len(fields) == 1:
+                fields = without_colon(fields, _HEADINGS)
             word = fields[0].upper()
             # A data line has two fields or more, so a column may share its name with a section.
             if word in _ORDER and (len(fields) == 1 or (word in ("NAME", "OBJSENSE") and "COLUMNS" not in seen)):

@@ -3,11 +3,13 @@
 import codecs
 import gzip
 import math
-import os
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
 
 from bilevel_dsl.errors import FormatError
 
@@ -25,7 +27,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|$)")
 # Only ASCII white space separates fields. In a code page, the other kinds are parts of letters.
 _FIELD = re.compile(r"[^ \t\f\v]+")
-_CHUNK = 2**24
+_CHUNK = 2**20
 # A name of the fixed format has eight characters, and so no more words than this.
 _MOST_WORDS = 4
 
@@ -39,7 +41,8 @@ class Source:
         self.path, self.line, self._progress, self._current = path, 0, progress, ""
         self.is_guessed = False
         """Whether the file is not UTF-8, and was read as Latin-1 for want of an `encoding`."""
-        self._text = self._decode(self._load(), encoding)
+        with within_memory(path):
+            self._text = self._decode(self._load(), encoding)
 
     def lines(self) -> Iterator[str]:
         for self.line, match in enumerate(_LINE.finditer(self._text), 1):  # noqa: B020
@@ -73,21 +76,31 @@ class Source:
         return value if abs(value) < 1e25 else math.copysign(math.inf, value)
 
     def _load(self) -> bytes:
+        """The size is counted in a first pass, so that a file beyond the limit is never held in memory."""
         try:
-            with open(self.path, "rb") as raw:
-                packed = raw.peek(2)[:2] == b"\x1f\x8b"
-                stream, chunks, size = gzip.GzipFile(fileobj=raw) if packed else raw, [], 0
-                known = 0 if packed else os.fstat(raw.fileno()).st_size
-                while max(size, known) <= SIZE_LIMIT and (chunk := stream.read(_CHUNK)):
-                    chunks.append(chunk)
-                    size += len(chunk)
+            with ExitStack() as files:
+                stream: Any = files.enter_context(open(self.path, "rb"))
+                if not stream.seekable():  # A pipe can be read only once.
+                    pipe, stream = stream, files.enter_context(TemporaryFile())
+                    stream.writelines(self._chunks(pipe))
+                    stream.seek(0)
+                if stream.peek(2)[:2] == b"\x1f\x8b":
+                    stream = files.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
+                size = sum(map(len, self._chunks(stream)))
+                stream.seek(0)
+                return stream.read(size)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise self.error(f"the gzip data are damaged ({error}). Fetch the file again.") from error
         except (OSError, ValueError) as error:
             raise self.error(f"cannot be read: {getattr(error, 'strerror', None) or error}.") from error
-        if max(size, known) > SIZE_LIMIT:
-            raise self.error(f"is larger than the limit of {SIZE_LIMIT / 2**30:g} GiB after decompression.")
-        return b"".join(chunks)
+
+    def _chunks(self, stream: Any) -> Iterator[bytes]:
+        size = 0
+        while chunk := stream.read(_CHUNK):
+            size += len(chunk)
+            if size > SIZE_LIMIT:
+                raise self.error(f"is larger than the limit of {SIZE_LIMIT / 2**30:g} GiB after decompression.")
+            yield chunk
 
     def _decode(self, data: bytes, stated: str | None) -> str:
         """A byte-order mark outranks the stated encoding."""
@@ -106,6 +119,21 @@ class Source:
         if "\0" in text:
             raise self.error("holds a NUL byte, so it is not a text file.", text.count("\n", 0, text.index("\0")) + 1)
         return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+@contextmanager
+def within_memory(path: Path) -> Iterator[None]:
+    """A file below the limit may still be too much for this process."""
+    try:
+        yield
+    except MemoryError:
+        raise FormatError(f"{path}: is too large for the memory at hand. Read it where there is more.") from None
+
+
+def without_colon(fields: list[str], keywords: Container[str]) -> list[str]:
+    """A line's fields, less a colon that follows its keyword, as in "NAME: title"."""
+    word, colon, rest = fields[0].partition(":")
+    return [word, *filter(None, [rest]), *fields[1:]] if colon and word.upper() in keywords else fields
 
 
 def quoted(token: str) -> str:

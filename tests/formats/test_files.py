@@ -2,6 +2,7 @@ import gzip
 import itertools
 import os
 import re
+import threading
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +14,7 @@ from models import bard, build, scalars
 from samples import AUX, MPS, OPTIMUM, saved
 
 import bilevel_dsl as bl
-from bilevel_dsl.formats import text
+from bilevel_dsl.formats import files, text
 from bilevel_dsl.formats.files import read_instance
 
 NAMED_ROWS = "a\nb\nc\nd\n"
@@ -163,6 +164,63 @@ def test_the_size_limit_applies_after_decompression(tmp_path, monkeypatch):
     saved(tmp_path).write_bytes(gzip.compress(b"\n" * 20_000 + MPS.encode()))
     with pytest.raises(bl.FormatError, match="larger than the limit"):
         bl.read(tmp_path / "m.mps")
+
+
+def test_a_file_beyond_the_limit_is_only_counted(tmp_path, monkeypatch):
+    """Each chunk is let go before the one after the next is read."""
+    alive, most, read = [0], [0], gzip.GzipFile.read
+
+    class Chunk(bytes):
+        def __del__(self):
+            alive[0] -= len(self)
+
+    def counted(self, size=-1):
+        chunk = Chunk(read(self, size))
+        alive[0] += len(chunk)
+        most[0] = max(most[0], alive[0])
+        return chunk
+
+    saved(tmp_path).write_bytes(gzip.compress(b"\n" * 2**20) * 12)
+    monkeypatch.setattr(text, "SIZE_LIMIT", 10 * 2**20)
+    monkeypatch.setattr(gzip.GzipFile, "read", counted)
+    with pytest.raises(bl.FormatError, match="larger than the limit"):
+        bl.read(tmp_path / "m.mps")
+    assert 0 < most[0] < text.SIZE_LIMIT / 4
+
+
+@pytest.mark.parametrize(("owner", "step"), [(text.Source, "_decode"), (files, "read_mps"), (files, "read_auxiliary")])
+def test_a_file_too_large_for_memory_is_refused(tmp_path, monkeypatch, owner, step):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(owner, step, exhausted)
+    with pytest.raises(bl.FormatError, match=r"m\.(mps|aux): is too large for the memory"):
+        bl.read(saved(tmp_path))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_pipe_is_read(tmp_path, pack):
+    clean, path = summary(saved(tmp_path)), tmp_path / "m.mps"
+    path.unlink()
+    os.mkfifo(path)
+    threading.Thread(target=path.write_bytes, args=[pack(MPS.encode())], daemon=True).start()
+    assert summary(path) == clean
+
+
+@pytest.mark.parametrize("heading", ["NAME: a title", "name:a title", "NAME:\ta title"])
+def test_a_colon_may_follow_a_keyword(tmp_path, heading):
+    clean = summary(saved(tmp_path))
+    mps = re.sub(r"(?m)^([A-Z]+)$", r"\1:", MPS).replace("NAME sample", heading + "\nOBJSENSE: MAX")
+    for aux in (AUX.replace(" ", ": "), re.sub(r"(@\w+)", r"\1:", DIALECTS["names"]), "@NAME: a title\n" + AUX):
+        assert summary(saved(tmp_path, mps, aux)) == clean
+    program = read_instance(tmp_path / "m.mps").program
+    assert (program.name, program.maximise) == ("a title", True)
+
+
+def test_a_name_keeps_its_colon(tmp_path):
+    mps = re.sub(r"\bx\b", "name:x", re.sub(r"\by\b", "RHS:", MPS))
+    assert read_instance(saved(tmp_path, mps)).program.columns == ["name:x", "RHS:"]
 
 
 junk = st.sampled_from(
