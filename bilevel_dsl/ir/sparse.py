@@ -1,5 +1,7 @@
 """Builds sparse matrices. A model typed in loops makes thousands of tiny ones, on which SciPy's checks are the cost."""
 
+from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,23 @@ SMALL = 1000
 """Up to this many nonzeros, NumPy alone is quicker."""
 
 _LARGEST_INDEX = np.iinfo(np.int32).max
-_EMPTY = vars(sp.csr_array((1, 1)))
 
 
 def by_rows(data: Any, columns: Any, pointers: Any, shape: tuple[int, int]) -> sp.csr_array:
     """From the three arrays of the format, which must be valid."""
-    if max(len(data), *shape) > _LARGEST_INDEX:
-        return sp.csr_array((data, columns, pointers), shape=shape)
-    matrix = sp.csr_array.__new__(sp.csr_array)
-    indices, indptr = columns.astype(np.int32, copy=False), pointers.astype(np.int32, copy=False)
-    vars(matrix).update(_EMPTY, data=data, indices=indices, indptr=indptr, _shape=(int(shape[0]), int(shape[1])))
+    if max(len(data), shape[0]) > SMALL or shape[1] > _LARGEST_INDEX:
+        kind = sp.get_index_dtype(maxval=max(len(data), *shape))
+        return sp.csr_array((data, columns.astype(kind, copy=False), pointers.astype(kind, copy=False)), shape=shape)
+    matrix = copy(_blank(shape))
+    matrix.data = data
+    matrix.indices, matrix.indptr = columns.astype(np.int32, copy=False), pointers.astype(np.int32, copy=False)
     return matrix
+
+
+@lru_cache(maxsize=1024)
+def _blank(shape: tuple[int, int]) -> sp.csr_array:
+    """SciPy checks each shape once, and copies of this matrix then get their own three arrays."""
+    return sp.csr_array((int(shape[0]), int(shape[1])))
 
 
 def empty(height: int, width: int) -> sp.csr_array:

@@ -100,6 +100,20 @@ def test_value_agrees_with_cvxpy(name, rows, columns, seed):
         assert cones.violation(Tape(cones.expression)(point)).max() <= 1e-10
 
 
+@pytest.mark.parametrize("weights", [[0, 1, 3], [2, 0, 1], [0, 5, 0]])
+@pytest.mark.parametrize("axis", [None, 0, 1])
+def test_geo_mean_leaves_out_the_entries_of_weight_zero(weights, axis):
+    if axis is not None and not hasattr(cp.geo_mean(np.ones(2)), "axis"):
+        pytest.skip("this cvxpy has no axis for geo_mean")
+    expression, level, point = lowered(
+        lambda X, _: cp.geo_mean(X[1], weights) if axis is None else cp.geo_mean(X, weights, axis=axis), 3, 3, 0
+    )
+    entries = expression.variables()[0].value
+    entries = entries[1:2] if axis is None else np.moveaxis(entries, axis, 1)
+    expected = np.prod(entries ** (np.array(weights) / sum(weights)), axis=1)
+    np.testing.assert_allclose(Tape(level.inequalities)(point)[: expression.size], expected)
+
+
 @pytest.mark.parametrize("name", SMOOTH)
 @settings(max_examples=2)
 @cases

@@ -7,6 +7,7 @@ rule where a follower takes the arguments as data.
 import math
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from bilevel_dsl.compiler.scope import Groups, Scope, Tensor
@@ -177,9 +178,12 @@ def kl_div(scope: Scope, atom: Any, first: Tensor, second: Tensor) -> Expression
 
 
 def geo_mean(scope: Scope, atom: Any, argument: Tensor) -> Expression:
-    groups = argument.groups(atom.axis)
+    groups = argument.groups(getattr(atom, "axis", None))  # It has an axis from cvxpy 1.9.3 on.
     if len(atom.p) < groups.length:
-        groups = groups.columns(atom._keep)  # cvxpy drops zero weights, and has no public record of where they were.
+        # cvxpy drops zero weights. The atom's domain, 0 <= entries, shows which entries have one that is not zero.
+        (domain,) = atom.copy([cp.Constant(argument.indices)]).domain
+        kept = np.ravel(-domain.expr.value, order="F").astype(int)
+        groups = Groups(argument.expression[kept], len(atom.p))
     weights = np.tile(np.array(atom.p, dtype=float) / float(sum(atom.p)), groups.count)
     formula = apply("exp", groups.sum(apply("log", groups.entries) * weights))
     if groups.length == 1 or scope.is_leader or scope.is_given(groups.entries):
