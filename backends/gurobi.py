@@ -1,8 +1,5 @@
 """Gurobi, for branch and bound over integers, pairs as SOS1 sets, and terms of degree two. It needs a licence."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +9,7 @@ import scipy.sparse as sp
 from gurobipy import GRB
 
 from bilevel_dsl.errors import BackendError
-from bilevel_dsl.ir import Outcome, Program, Request, Solution
+from bilevel_dsl.ir import Outcome, Program, Request, Solution, licences, threads
 
 from ._guard import Guard
 
@@ -32,25 +29,14 @@ _LARGEST_M = 1e3
 # A point this far out is diverging, and the bound that comes with it means nothing.
 _FAR = 1e12
 
-# An environment holds a licence, and serves one solve at a time. A forked child makes its own.
-_idle: dict[int, list[Any]] = {}
 
-
-@contextmanager
-def _environment() -> Iterator[Any]:
-    idle = _idle.setdefault(os.getpid(), [])
+def _environment() -> Any:
+    """It holds a licence until it is closed, and serves one solve at a time."""
     try:
-        environment = idle.pop()
-    except IndexError:
-        try:
-            environment = gp.Env(params={"OutputFlag": 0})
-        except gp.GurobiError as error:
-            advice = "Check the file that GRB_LICENSE_FILE names, or leave mip_solver out to use the bundled solvers."
-            raise BackendError(f"Gurobi refuses its licence ({error}). {advice}") from error
-    try:
-        yield environment
-    finally:
-        idle.append(environment)
+        return gp.Env(params={"OutputFlag": 0})
+    except gp.GurobiError as error:
+        advice = "Check the file that GRB_LICENSE_FILE names, or leave mip_solver out to use the bundled solvers."
+        raise BackendError(f"Gurobi refuses its licence ({error}). {advice}") from error
 
 
 class GurobiBackend:
@@ -63,15 +49,14 @@ class GurobiBackend:
 
     @staticmethod
     def check() -> None:
-        with _environment():
-            pass
+        _environment().close()
 
     def solve(self, request: Request) -> Solution:
         guard = Guard(request)
         return guard.run(partial(self._solve, request, guard))
 
     def _solve(self, request: Request, guard: Guard) -> Solution:
-        with _environment() as environment, gp.Model(env=environment) as model:
+        with licences.borrowed(_environment) as environment, gp.Model(env=environment) as model:
             try:
                 variables = self._build(model, request)
                 _configure(model, request)
@@ -141,6 +126,8 @@ def _configure(model: Any, request: Request) -> None:
     for name, value in settings.items():
         if np.isfinite(value):
             model.setParam(name, value)
+    if threads.has_one_core.get():
+        model.setParam("Threads", 1)
 
 
 def _watch(request: Request, guard: Guard, variables: Any, model: Any, where: int) -> None:
@@ -170,7 +157,8 @@ def _read(model: Any, variables: Any, request: Request) -> Solution:
         return Solution(outcome, bound=request.cutoff)
     if outcome not in (Outcome.SOLVED, Outcome.STOPPED):
         return Solution(outcome, message=f"Gurobi's status {model.Status}")
-    bound = _real(model.ObjBound) if model.IsMIP else model.ObjVal if outcome == Outcome.SOLVED else -np.inf
+    # A nonconvex program is solved to a gap even without integers. A solve that stopped at once has no bound.
+    bound = _real(getattr(model, "ObjBound", -np.inf))
     if not model.SolCount:
         return Solution(outcome, bound=bound)
     if np.abs(variables.X).max() > _FAR:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bilevel_dsl.errors import BackendError
+from bilevel_dsl.ir import licences
 from bilevel_dsl.ir.backend import Outcome, Request, Solution
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.loading import load
@@ -33,9 +34,11 @@ mip_solver: ContextVar[str] = ContextVar("mip_solver", default="auto")
 
 @contextmanager
 def branching_with(name: str) -> Iterator[None]:
+    """A licence that the solver takes within this is given back at its end."""
     token = mip_solver.set(name)
     try:
-        yield
+        with licences.kept():
+            yield
     finally:
         mip_solver.reset(token)
 

@@ -12,9 +12,9 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -28,7 +28,19 @@ _EXIT_SECONDS = 5.0
 exiting = threading.Event()
 """Set when the process ends. Whatever runs in these threads should then stop."""
 
+has_one_core: contextvars.ContextVar[bool] = contextvars.ContextVar("has_one_core", default=False)
+"""True in a worker, where a solver should start no threads of its own, since other workers have the other cores."""
+
 _running: set[Future[Any]] = set()
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    token = has_one_core.set(True)
+    try:
+        yield
+    finally:
+        has_one_core.reset(token)
 
 
 class Threads:

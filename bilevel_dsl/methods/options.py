@@ -12,6 +12,7 @@ import numpy as np
 from bilevel_dsl import reformulations
 from bilevel_dsl.errors import OptionError, unknown
 from bilevel_dsl.ir import loading
+from bilevel_dsl.methods.processes import may_have_children
 
 METHODS = ("auto", "global", "relaxation", "descent", "direct", "search")
 
@@ -41,7 +42,8 @@ class Options:
 
     @property
     def is_parallel(self) -> bool:
-        return self.executor is not None or self.workers > 1
+        """Where no worker may be started, the caller does their work."""
+        return self.executor is not None or (self.workers > 1 and may_have_children())
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "Options":

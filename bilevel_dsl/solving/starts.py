@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from bilevel_dsl.methods.contract import Context, Method, Pause, Proposal
-from bilevel_dsl.solving.parallel import Dispatcher
+from bilevel_dsl.solving.parallel import in_parallel
 from bilevel_dsl.solving.plan import Stage
 from bilevel_dsl.solving.run import Run
 
@@ -24,7 +24,7 @@ def proposals(run: Run, stage: Stage, has_workers: bool) -> Numbered:
     if options.is_parallel:
         width = options.workers if options.workers > 1 else count
         seconds = run.clock.searching.remaining / math.ceil(count / width) if method.endless else math.inf
-        yield from Dispatcher(run, method, seconds).proposals(iter(range(count)))
+        yield from in_parallel(run, method, count, seconds)
         return None
     for number in range(count):
         deadline = run.clock.searching

@@ -1,6 +1,9 @@
 """The user's own solver for branch and bound."""
 
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib.metadata import EntryPoint
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +13,12 @@ from models import assert_proved, bard, build, random_linear, scalars
 
 import bilevel_dsl as bl
 from bilevel_backends.highs import HighsBackend
-from bilevel_dsl.ir import Outcome, loading
+from bilevel_dsl.ir import Outcome, Request, loading
 from bilevel_dsl.ir.expression import Symbol
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, branching_with, for_tree
+from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.pool import Pool
 from bilevel_dsl.verification.bounds import Bounds
 
 
@@ -58,6 +63,74 @@ def test_products_a_cutoff_and_points_as_they_come(gurobi):
     assert solver.solve(cutoff=4.5).outcome == Outcome.INFEASIBLE
 
 
+def test_the_bound_of_a_nonconvex_program_is_not_the_value_of_its_point(gurobi):
+    """No variable is squared, so the least value on the box is at a corner."""
+    w, weights = Symbol.vector("w", 12), np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1)
+    objective = (w.expression * w.expression.transform(weights)).sum()
+    program = Program("the test", objective, (Variables.of(w, -1.0, 1.0),))
+    least = min(corner @ weights @ corner for corner in np.array(list(product((-1, 1), repeat=12))))
+    loose = Solver(program, gurobi).solve(relative_gap=10.0)
+    assert loose.outcome == Outcome.SOLVED and -np.inf < loose.bound < least - 1e-3
+    assert Solver(program, gurobi).solve().bound == pytest.approx(least)
+    at_once = loading.load(gurobi)(program).solve(replace(Request.of(program), deadline=0.0))
+    assert (at_once.outcome, at_once.bound) == (Outcome.STOPPED, -np.inf)
+
+
+@pytest.fixture
+def environments(gurobi, monkeypatch):
+    """Whether each one that was made is still open."""
+    import gurobipy
+
+    is_open = []
+
+    class Watched(gurobipy.Env):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+            self._number = len(is_open)
+            is_open.append(True)
+
+        def close(self):
+            is_open[self._number] = False
+            super().close()
+
+    monkeypatch.setattr(gurobipy, "Env", Watched)
+    return is_open
+
+
+def test_the_licence_is_given_back_when_a_call_returns_or_raises(environments, monkeypatch):
+    bard()[0].explain(mip_solver="gurobi")
+    assert environments == [False]
+    assert_proved(bard()[0].solve(method="global", mip_solver="gurobi"), 17)
+    assert len(environments) > 2 and not any(environments)
+    monkeypatch.setattr("bilevel_backends.gurobi._read", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        bard()[0].solve(method="global", mip_solver="gurobi")
+    assert not any(environments)
+
+
+def smallest(*_):
+    return Solver(whole(1, lambda w: w, lambda w: 1.0 - w), "gurobi").solve().value
+
+
+def test_the_trees_of_one_call_share_a_licence(environments):
+    with branching_with("gurobi"):
+        assert (smallest(), smallest(), environments) == (1, 1, [True])
+    assert (smallest(), environments) == (1, [False, False])
+
+
+def test_a_worker_takes_one_thread_and_gives_its_licence_back(environments, monkeypatch):
+    from bilevel_backends import gurobi
+
+    read, threads = gurobi._read, []
+    monkeypatch.setattr(
+        gurobi, "_read", lambda model, *rest: threads.append(model.Params.Threads) or read(model, *rest)
+    )
+    with ThreadPoolExecutor(1) as executor:
+        Pool(Options(mip_solver="gurobi", executor=executor), smallest, None).submit(0, None, np.inf)
+    smallest()
+    assert (threads, environments) == ([1, 0], [False, False])
+
+
 def test_the_gate_knows_its_limits(gurobi):
     program, bounds = whole(2, lambda w: w.sum(), lambda w: w.dot(np.array([1e10, 1.0])) - 3.0), Bounds({})
     with branching_with(gurobi):
@@ -77,7 +150,6 @@ def test_a_refused_licence_and_a_model_too_large(gurobi, monkeypatch):
     monkeypatch.setattr("bilevel_backends.gurobi._configure", refuse(gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED))
     with pytest.raises(bl.BackendError, match="licence is too small"):
         bard()[0].solve(method="global", mip_solver=gurobi)
-    monkeypatch.setattr("bilevel_backends.gurobi._idle", {})
     monkeypatch.setattr(gurobipy, "Env", refuse(gurobipy.GRB.Error.NO_LICENSE))
     with pytest.raises(bl.BackendError, match="refuses its licence"):
         bard()[0].solve(mip_solver=gurobi)

@@ -1,15 +1,19 @@
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import subprocess
+import sys
+import time
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import cvxpy as cp
-import loky
 import numpy as np
 import pytest
 from models import assert_proved, bard, only, random_linear
 
 import bilevel_dsl as bl
 from bilevel_dsl.methods import batches
+from bilevel_dsl.methods.processes import Processes
 from bilevel_dsl.methods.proofs.enumeration.method import ENUMERATION
 
 
@@ -39,10 +43,10 @@ def test_a_dask_cluster():
 
 @pytest.fixture
 def second_start_dies(monkeypatch):
-    for pool in (loky.ProcessPoolExecutor, ProcessPoolExecutor):
+    for pool in (Processes, ProcessPoolExecutor):
 
-        def submit(self, function, payload, number, *rest, original=pool.submit):
-            return original(self, os._exit, 1) if number == 1 else original(self, function, payload, number, *rest)
+        def submit(self, function, key, payload, task, original=pool.submit):
+            return original(self, os._exit, 1) if task.number == 1 else original(self, function, key, payload, task)
 
         monkeypatch.setattr(pool, "submit", submit)
 
@@ -56,11 +60,78 @@ def test_a_worker_that_dies_costs_only_its_own_start(second_start_dies, own_pool
     assert "1 of the starts were lost" in result.termination
 
 
-def test_an_executor_that_is_shut_down_is_refused():
-    pool = ThreadPoolExecutor()
-    pool.shutdown()
+@pytest.fixture(params=["threads", "processes", "dask"])
+def closed(request):
+    if request.param == "dask":
+        distributed = pytest.importorskip("distributed")
+        with distributed.Client(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+            return client.get_executor()
+    with {"threads": ThreadPoolExecutor, "processes": ProcessPoolExecutor}[request.param](1) as executor:
+        return executor
+
+
+def test_a_closed_executor_is_refused_for_starts_and_leaves_batches_to_the_caller(closed, monkeypatch):
     with pytest.raises(bl.OptionError, match="executor takes no work"):
-        bard()[0].solve(executor=pool)
+        bard()[0].solve(method="direct", executor=closed)
+    assert_proved(strike(monkeypatch).solve(executor=closed), 32)
+
+
+def test_tasks_that_an_executor_drops_as_it_shuts_down_are_not_waited_for(monkeypatch):
+    def dropped(*_):
+        future = Future()
+        future.cancel()
+        return future
+
+    executor = SimpleNamespace(submit=dropped)
+    assert "2 of the starts were lost" in bard()[0].solve(method="direct", starts=2, executor=executor).termination
+    assert_proved(strike(monkeypatch).solve(executor=executor), 32)
+
+
+def test_a_daemonic_process_does_the_work_itself(monkeypatch):
+    def broken(*_):
+        raise BrokenExecutor
+
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert bard()[0].solve(method="direct", starts=2, workers=2).value == pytest.approx(17)
+    with pytest.raises(bl.OptionError, match="daemonic"):
+        bard()[0].solve(method="direct", executor=SimpleNamespace(submit=broken))
+    assert_proved(strike(monkeypatch).solve(workers=2), 32)
+
+
+def test_our_workers_do_a_proofs_batches_and_end_with_the_solve(monkeypatch, capfd):
+    monkeypatch.setattr(batches, "_here", None)
+    before = set(multiprocessing.active_children())
+    assert_proved(strike(monkeypatch).solve(workers=2), 32)
+    assert set(multiprocessing.active_children()) <= before and capfd.readouterr() == ("", "")
+
+
+def test_an_error_leaves_its_worker_alive_and_stopping_ends_all_calls():
+    processes = Processes(1)
+    worker = processes.submit(os.getpid).result()
+    assert isinstance(processes.submit(int, "one").exception(), ValueError)
+    assert processes.submit(os.getpid).result() == worker
+    running, *queued = (processes.submit(time.sleep, 3600) for _ in range(4))
+    while not running.running():
+        time.sleep(0.01)
+    processes.stop()
+    assert isinstance(running.exception(), ChildProcessError) and all(future.cancelled() for future in queued)
+
+
+def test_workers_die_and_are_stopped_quietly_without_psutil_or_pgrep(tmp_path):
+    script = """if True:
+    import os, sys, time
+    sys.modules["psutil"] = None
+    from bilevel_dsl.methods.processes import Processes
+
+    processes = Processes(1)
+    print(type(processes.submit(os._exit, 1).exception()).__name__, processes.submit(abs, -2).result())
+    for _ in range(8):
+        processes.submit(time.sleep, 3600)
+    processes.stop()
+    """
+    settings = {"env": os.environ | {"PATH": str(tmp_path)}, "capture_output": True, "text": True, "timeout": 200}
+    done = subprocess.run([sys.executable, "-c", script], **settings)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "ChildProcessError 2\n", "")
 
 
 class Unreliable(ThreadPoolExecutor):
@@ -70,18 +141,21 @@ class Unreliable(ThreadPoolExecutor):
 
     def submit(self, function, *arguments):
         self.tasks += 1
-        self.with_the_model += arguments[2] is not None
+        self.with_the_model += arguments[1] is not None
         return super().submit(function if self.tasks % 3 else None, *arguments)
 
 
-def test_a_proof_sends_its_model_once_and_loses_no_batch(monkeypatch):
+def strike(monkeypatch):
     """Each of five units that is struck leaves one more to be bought at 10, so the two cheapest go: 3 + 4 + 5 + 20."""
     only(monkeypatch, proofs=[ENUMERATION])
     monkeypatch.setattr(batches, "_SECONDS_HERE", 0.0)
     struck, made = cp.Variable(5, name="struck", boolean=True), cp.Variable(6, name="made", nonneg=True)
     cost = np.array([1, 2, 3, 4, 5, 10]) @ made
     operator = bl.Follower(made, cp.Minimize(cost), [made[:5] <= 1 - struck, cp.sum(made) >= 5])
-    problem = bl.Problem(bl.Leader(struck, cp.Maximize(cost), [cp.sum(struck) <= 2]), operator)
+    return bl.Problem(bl.Leader(struck, cp.Maximize(cost), [cp.sum(struck) <= 2]), operator)
+
+
+def test_a_proof_sends_its_model_once_and_loses_no_batch(monkeypatch):
     with Unreliable(1) as executor:
-        assert_proved(problem.solve(executor=executor), 32)
+        assert_proved(strike(monkeypatch).solve(executor=executor), 32)
     assert executor.with_the_model <= batches._SCOUTS + 1 < executor.tasks

@@ -13,7 +13,7 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, join
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
-from bilevel_dsl.methods.batches import Batches
+from bilevel_dsl.methods.batches import in_batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.complementarity.presolve import presolved
 from bilevel_dsl.methods.proofs.complementarity.system import System
@@ -148,7 +148,7 @@ def _spread(context: Context, program: Program, whole: System, parts: list[_Part
                 _share(context, program, whole, parts)
             yield part.system, part.value, gap * part.magnitude
 
-    with closing(Batches(context, _solved, None, at_once=True).results(pieces())) as results:
+    with closing(in_batches(context, _solved, None, pieces(), at_once=True)) as results:
         for result in results:
             if isinstance(result, Pause):
                 yield result

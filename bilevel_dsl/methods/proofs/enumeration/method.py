@@ -13,7 +13,7 @@ from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.intervals import column_ranges, row_ranges
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tape import Tape, keep_entries
-from bilevel_dsl.methods.batches import Batches
+from bilevel_dsl.methods.batches import in_batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.enumeration.judges import Judge, OpposedJudge, TiesJudge
 from bilevel_dsl.methods.proofs.tree import why_infeasible
@@ -117,7 +117,7 @@ def _run(context: Context) -> Proposals[str | None]:
             yield plans[order[start : start + size]], best.value
 
     yield Step(f"{len(plans):,} plans")
-    with closing(Batches(context, _judged, judge).results(batches())) as results:
+    with closing(in_batches(context, _judged, judge, batches())) as results:
         for result in results:
             if isinstance(result, Pause):
                 yield result

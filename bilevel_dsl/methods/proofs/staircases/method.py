@@ -11,7 +11,7 @@ from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Box, Point, by_symbol, join
-from bilevel_dsl.methods.batches import Batches
+from bilevel_dsl.methods.batches import in_batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.methods.proofs.staircases.master import Master
 from bilevel_dsl.methods.proofs.staircases.paths import Path, Stairs
@@ -47,7 +47,7 @@ def _paths(context: Context, model: Staircases) -> Proposals[list[Path] | None]:
     batch = np.cumsum(np.bincount(blocks.block)[linear]) // _BATCH
     batches = [*(linear[batch == own] for own in np.unique(batch)), *np.flatnonzero(blocks.is_curved)[:, None]]
     paths: dict[int, Path] = {}
-    with closing(Batches(context, _trace, model.on_rest.nnz > 0).results(map(blocks.part, batches))) as results:
+    with closing(in_batches(context, _trace, model.on_rest.nnz > 0, map(blocks.part, batches))) as results:
         for result in results:
             if isinstance(result, Pause):
                 yield result

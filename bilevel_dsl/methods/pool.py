@@ -1,0 +1,111 @@
+"""The one pool for starts and batches: the user's executor, or else our own processes.
+
+What all tasks share is sent to each worker once, and kept there. If the user's executor breaks, the tasks that it held
+are run again in our own processes, where the one at fault can only lose itself.
+"""
+
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from bilevel_dsl.errors import OptionError
+from bilevel_dsl.ir import threads
+from bilevel_dsl.ir.deadline import Deadline
+from bilevel_dsl.ir.registry import branching_with
+from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.processes import Processes, may_have_children
+
+Shared = TypeVar("Shared")
+Piece = TypeVar("Piece")
+Answer = TypeVar("Answer")
+
+# In each thread of a worker: its name, and the key and value of what the last tasks shared.
+_kept = threading.local()
+
+
+class NoWorkersError(OptionError):
+    """There is nowhere to send a task."""
+
+
+class Task(NamedTuple, Generic[Piece]):
+    number: int
+    piece: Piece
+    end: float
+    """On the wall clock, since the task may wait in a queue or go to another machine."""
+
+
+def _remote(key: str, payload: bytes | None, task: Task[Any]) -> tuple[str, list[Any]]:
+    """The worker's name and the answer, or none if it lacks what is shared."""
+    name = vars(_kept).setdefault("name", uuid.uuid4().hex)
+    if getattr(_kept, "key", None) != key:
+        if payload is None:
+            return name, []
+        _kept.key, _kept.common = key, pickle.loads(payload)
+    work, shared, mip_solver = _kept.common
+    with branching_with(mip_solver), threads.one_core():
+        return name, [work(shared, task.piece, Deadline(time.monotonic() + task.end - time.time()))]
+
+
+class Pool(Generic[Shared, Piece, Answer]):
+    """`work` is a function of a module. Nothing is pickled or started before the first task."""
+
+    def __init__(self, options: Options, work: Callable[[Shared, Piece, Deadline], Answer], shared: Shared) -> None:
+        self._executor, self._own = options.executor, Processes(options.workers)
+        self._key, self._common, self._payload = uuid.uuid4().hex, (work, shared, options.mip_solver), b""
+        self.running: dict[Future[Any], Task[Piece]] = {}
+        self.workers: set[str] = set()
+        """The names of those that have answered."""
+
+    def submit(self, number: int, piece: Piece, seconds: float) -> None:
+        self._send(Task(number, piece, time.time() + seconds), has_payload=not self.workers)
+
+    def finished(self) -> Iterator[tuple[Task[Piece], Answer | BaseException]]:
+        """Waits a moment, and gives each task that has ended with its answer, or with the reason that it has none."""
+        wait(self.running, threads.WAKE_SECONDS, FIRST_COMPLETED)
+        # `wait` overlooks a future that an executor has cancelled as it shut down.
+        for future in [future for future in self.running if future.done()]:
+            task = self.running.pop(future)
+            error = CancelledError() if future.cancelled() else future.exception()
+            if isinstance(error, BrokenExecutor):
+                self._executor = None
+            elif error is not None:
+                yield task, error
+                continue
+            else:
+                name, answers = future.result()
+                self.workers.add(name)
+                if answers:
+                    yield task, answers[0]
+                    continue
+            self._send(task, has_payload=True)
+
+    def close(self) -> None:
+        """A task that has begun on the user's executor cannot be stopped, and ends by its own deadline."""
+        self._own.stop()
+        for future in self.running:
+            future.cancel()
+
+    def _send(self, task: Task[Piece], has_payload: bool) -> None:
+        self._payload = self._payload or pickle.dumps(self._common)
+        try:
+            future = self._start(self._key, self._payload if has_payload else None, task)
+        except (BrokenExecutor, NoWorkersError) as error:
+            future = Future()
+            future.set_exception(error)
+        self.running[future] = task
+
+    def _start(self, *arguments: Any) -> Future[Any]:
+        if self._executor is None:
+            if not may_have_children():
+                raise NoWorkersError("The executor is broken. Pass a new one: a daemonic process has no other workers.")
+            return self._own.submit(_remote, *arguments)
+        try:
+            return self._executor.submit(_remote, *arguments)
+        except BrokenExecutor:
+            raise
+        except Exception as error:  # Each kind of executor has its own error for being closed.
+            raise NoWorkersError(f"The executor takes no work ({error}). Pass one that is running.") from error
