@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
+from intruders import holds
 
 
 @dataclass
@@ -93,3 +94,19 @@ SPELLINGS = {
         *(idle_limits, copies, intermediates, parts, constants),
     )
 }
+
+
+def assert_multipliers(follower):
+    """The Lagrangian is stationary but for what the bounds take up, with the right signs and complementarity."""
+    lagrangian = follower.objective.expr
+    for row in follower.constraints:
+        lagrangian = lagrangian + cp.sum(cp.multiply(row.dual_value, row.expr))
+        if isinstance(row, cp.constraints.Inequality):
+            assert np.min(row.dual_value) >= 0 and np.abs(row.dual_value * row.expr.value).max() <= 1e-5
+    for variable in follower.variables:
+        at = np.array(variable.value)
+        for step in 1e-3 * np.vstack([np.eye(at.size), -np.eye(at.size)]):
+            here = lagrangian.value
+            variable.save_value(at + step.reshape(at.shape))
+            assert not holds(variable.domain) or lagrangian.value >= here - 1e-8
+            variable.save_value(at)

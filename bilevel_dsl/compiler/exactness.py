@@ -1,12 +1,15 @@
 """Checks that each epigraph form is exact: no objective or constraint may gain from loosening a helper."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.compiler.standard_form import Direction, Level
+from bilevel_dsl.compiler.standard_form import Direction, Level, StandardForm
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.expression import Array, Box, Expression, stack
-from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, row_ranges, shapes
+from bilevel_dsl.ir.calculus import gradient
+from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, stack
+from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, ranges, row_ranges, shapes
 from bilevel_dsl.ir.tape import Tape
 
 
@@ -20,11 +23,66 @@ def check_exact(level: Level, boxes: Boxes) -> None:
         )
 
 
+def check_exact_across(form: StandardForm, boxes: Boxes, is_nested: bool, is_pessimistic: bool) -> None:
+    """Presolve can show a helper to other levels than its owner, and then none of them may profit from a loose one.
+
+    With `is_nested`, the two followers are the second and the third of three levels. The upper two have the third's
+    objective, so they may see its helpers.
+    """
+    for number, level in enumerate(form.levels):
+        if not any(helper.side for helper in level.helpers):
+            continue
+        is_answered = is_nested or level is form.leader
+        is_inexact = (
+            seen(level, form.levels[number + 1 :]) if is_answered else _loose(form, level, boxes, is_pessimistic)
+        )
+        for helper in (helper for helper in level.helpers if is_inexact[helper.entries].any()):
+            raise ModelError(
+                f"The atom {helper.atom} in {helper.where} is nonsmooth and has no exact epigraph form there, since "
+                "another level uses a variable that it defines. Write the atom in the level that uses it, or as rows."
+            )
+
+
+def seen(level: Level, others: Sequence[Level]) -> Array:
+    """Marks the level's epigraph variables that one of the other levels holds."""
+    is_held = np.zeros(level.symbol.size, dtype=bool)
+    for other in others:
+        if other is not level and level.symbol in other.tape.symbols:
+            is_held |= other.tape.entries(level.symbol, other.used)
+    return is_held & (_sides(level) != 0)
+
+
+def _loose(form: StandardForm, follower: Level, boxes: Boxes, is_pessimistic: bool) -> Array:
+    """Marks the helpers that the follower can loosen for free, where a rival or whoever breaks its ties would care."""
+    by_leader, by_rivals = seen(follower, [form.leader]), seen(follower, form.followers if form.is_game else [])
+    if not (by_leader | by_rivals).any():
+        return by_leader
+    sides = _sides(follower)
+    is_free = ~(ranges(gradient(follower.objective, follower.symbol) * sides, boxes)[0] > 0)
+    if (is_free & by_leader).any():
+        rises, falls = _harms(form.leader, follower.symbol, boxes)
+        by_leader &= np.where((sides > 0) == is_pessimistic, rises, falls)
+    return is_free & (by_leader | by_rivals)
+
+
 def inexact(level: Level, boxes: Boxes) -> Array:
     """Marks the level's helpers that some function of the level would gain from loosening."""
-    is_inexact = np.zeros(level.symbol.size, dtype=bool)
     if not level.helpers:
-        return is_inexact
+        return np.zeros(level.symbol.size, dtype=bool)
+    sides, (rises, falls) = _sides(level), _harms(level, level.symbol, boxes)
+    return (sides > 0) & falls | (sides < 0) & rises
+
+
+def _sides(level: Level) -> Array:
+    """For each of the level's variables, the direction in which it gets looser, or zero if it is no epigraph's."""
+    sides = np.zeros(level.symbol.size)
+    for helper in level.helpers:
+        sides[helper.entries] = helper.side
+    return sides
+
+
+def _harms(level: Level, symbol: Symbol, boxes: Boxes) -> tuple[Array, Array]:
+    """The symbol's entries whose rise, and those whose fall, can make a function of the level worse."""
     roots: list[tuple[Expression, Direction]] = [
         (level.objective, "rising"),
         (level.inequalities[: level.written], "rising"),
@@ -45,11 +103,8 @@ def inexact(level: Level, boxes: Boxes) -> Array:
     pairs = zip(
         _spread(tape.outputs, up, down, tape.width), pressed_through_terms(tape, up, down, columns), strict=True
     )
-    rises, falls = (tape.entries(level.symbol, directly | through) for directly, through in pairs)
-    for helper in level.helpers:
-        if helper.side:
-            is_inexact[helper.entries] = (falls if helper.side > 0 else rises)[helper.entries]
-    return is_inexact
+    rises, falls = (tape.entries(symbol, directly | through) for directly, through in pairs)
+    return rises, falls
 
 
 def pressed_through_terms(tape: Tape, up: Array, down: Array, columns: Box) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from bilevel_dsl.compiler.exactness import check_exact_across, seen
 from bilevel_dsl.compiler.lowering import Judge, Lowered, lower, wrong_sided
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError
@@ -96,7 +97,10 @@ class Compiled:
             lowered = self._for_presolve.current()
         presolved = self._presolver(lowered.form)
         try:
-            return self._workspace("presolved", presolved.form), presolved, lowered
+            workspace = self._workspace("presolved", presolved.form)
+            if presolved.form is not presolved.original:
+                self._check_exact(workspace)
+            return workspace, presolved, lowered
         except ModelError as error:  # A sign that an atom needs may be in sight only in the rows as written.
             try:
                 return self.prepared(False)
@@ -111,6 +115,13 @@ class Compiled:
             self._gatherer(lowered.form) if len(lowered.form.followers) > FEW_FOLLOWERS else unchanged(lowered.form)
         )
         return self._workspace("for any plan", presolved.form), presolved, lowered
+
+    def _check_exact(self, workspace: Workspace) -> None:
+        """Where the response is unique, a pessimist's problem is solved as an optimist's."""
+        if any(helper.side for level in workspace.form.levels for helper in level.helpers):
+            structure = workspace.structure
+            is_pessimistic = self._setting.is_pessimistic and not structure.has_no_ties
+            check_exact_across(workspace.form.fixed, structure.analysis.boxes, self._setting.is_nested, is_pessimistic)
 
     def _workspace(self, purpose: str, form: StandardForm) -> Workspace:
         previous = self._workspaces.get(purpose)
@@ -135,7 +146,7 @@ class _Presolver:
 
 def _wrong_when_presolved(presolver: _Presolver, form: StandardForm) -> Array:
     reduced = presolver(form).form
-    x, is_wrong = reduced.leader.symbol, wrong_sided(reduced)
+    x, is_wrong = reduced.leader.symbol, wrong_sided(reduced) | seen(reduced.leader, reduced.followers)
     if not isinstance(x, Selection):
         return is_wrong
     return np.isin(np.arange(form.leader.symbol.size), x.entries[is_wrong])

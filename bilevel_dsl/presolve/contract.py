@@ -2,7 +2,11 @@
 
 It knows no other reduction. For every x it must keep each follower's whole set of optimal responses, and every
 multiplier that the leader uses (Kleinert, Manns, Schmidt and Weninger, 2021). So a leader's row never tightens a
-follower. Each reduction's docstring says why it is safe, for a pessimist, in a game and with three levels too.
+follower. The multipliers that it restores must be stationary in the form that it was given.
+
+A level's own rows tell all that a variable does to it only if no later mover sees that variable. `Flat.is_answered` is
+that fact, and a reduction that argues from what a level prefers must ask it. Each reduction's docstring gives its
+premise for two levels, for a pessimist, for three levels, for followers in a game, and for priced multipliers.
 """
 
 from __future__ import annotations

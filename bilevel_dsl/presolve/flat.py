@@ -192,35 +192,61 @@ class Flat:
         return self.tape.feeding(columns[columns >= self.tape.first_term] if in_terms else columns)[self.variables]
 
     @cached_property
+    def is_in_own_term(self) -> Array:
+        """Which variables are inside a nonlinear term of their owner's. The followers count as one owner here."""
+        sides = self.rows.owner == LEADER, self.rows.owner != LEADER
+        return np.where(self.columns.owner == LEADER, *(self.held(side, in_terms=True) for side in sides))
+
+    def turn(self, owner: Array) -> Array:
+        """When each of these levels moves. Followers move at once, and three levels one after another."""
+        return owner if self.setting.is_nested else np.minimum(owner, 1)
+
+    @cached_property
     def holds_response(self) -> Array:
-        """Which rows hold a follower's variable or multiplier."""
-        responses = self.on_tape(self.columns.owner != LEADER) | self.tape.mask(self.duals)
-        return row_any(self.tape.outputs, self.tape.column_degrees(responses) > 0)
+        """Which rows hold a multiplier, or a variable of a level that moves after their owner."""
+        holds, of_rows = np.zeros(self.rows.size, dtype=bool), self.turn(self.rows.owner)
+        for turn in range(of_rows.max()):
+            later = self.on_tape(self.turn(self.columns.owner) > turn) | self.tape.mask(self.duals)
+            holds |= (of_rows == turn) & row_any(self.tape.outputs, self.tape.column_degrees(later) > 0)
+        return holds
 
     @cached_property
-    def is_seen_by_leader(self) -> Array:
-        """Which variables its rows hold."""
-        return self.held(self.rows.owner == LEADER)
+    def is_answered(self) -> Array:
+        """Which variables a later mover sees. Their owner must reckon with its answer, which its own rows do not show.
+
+        Against a pessimist, whoever breaks the ties moves last, and sees each constraint that holds a response.
+        """
+        is_answered = self.turn(self._holders[1]) > self.turn(self.columns.owner)
+        if self.setting.is_pessimistic:
+            is_answered |= self.held(self.holds_response & (self.rows.role != Role.OBJECTIVE)) & (
+                self.columns.owner == LEADER
+            )
+        return is_answered
 
     @cached_property
-    def is_seen_by_rival(self) -> Array:
-        """Which variables a follower other than their owner holds."""
+    def _holders(self) -> tuple[Array, Array]:
+        """For each variable, the first and the last of its owner and the followers that hold it."""
         entries = self.tape.outputs.tocoo()
-        owners = self.rows.owner[entries.row]
-        is_rival = np.zeros(self.w.size, dtype=bool)
-        for sign in (1, -1):  # The highest follower that holds each column, and the lowest.
+        owners, found = self.rows.owner[entries.row], []
+        for sign in (-1, 1):
             extreme = np.full(self.tape.width, -np.inf)
             np.maximum.at(extreme, entries.col[owners != LEADER], sign * 1.0 * owners[owners != LEADER])
             for layer in reversed(self.tape.layers):
                 for rows in layer.arguments:
                     np.maximum.at(extreme, rows.indices, np.repeat(extreme[layer.columns], np.diff(rows.indptr)))
-            is_rival |= extreme[self.variables] > sign * self.columns.owner
-        return is_rival
+            found.append(sign * np.maximum(extreme[self.variables], sign * self.columns.owner).astype(int))
+        return found[0], found[1]
+
+    @cached_property
+    def is_seen_by_rival(self) -> Array:
+        """Which variables a follower other than their owner holds."""
+        return self._holders[0] != self._holders[1]
 
     @cached_property
     def is_private(self) -> Array:
         """Which variables no level but their owner holds."""
-        return ~self.is_seen_by_rival & ((self.columns.owner == LEADER) | ~self.is_seen_by_leader)
+        is_seen_by_leader = self.held(self.rows.owner == LEADER) & (self.columns.owner != LEADER)
+        return ~self.is_seen_by_rival & ~is_seen_by_leader
 
     @cached_property
     def is_curved(self) -> Array:
@@ -277,7 +303,7 @@ class Flat:
         if rows.expression is self.rows.expression:
             kept = ["tape", "direct", "is_linear"]
             if rows.owner is self.rows.owner and columns.owner is self.columns.owner:
-                kept += ["own_direct", "holds_response", "is_seen_by_leader", "is_seen_by_rival", "is_private"]
+                kept += ["own_direct", "holds_response", "_holders", "is_answered", "is_private", "is_in_own_term"]
             vars(flat).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return flat
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Box, join
 from bilevel_dsl.ir.intervals import tightened
-from bilevel_dsl.presolve.flat import LEADER, Flat
+from bilevel_dsl.presolve.flat import Flat
 
 # Each round carries a bound one row further. There are at most so many, and so many nonzeros in all of them together.
 _MOST_ROUNDS, _MOST_WORK = 40, 1e6
@@ -14,8 +14,8 @@ _PROGRESS = 0.1
 
 
 def implied_box(flat: Flat, limits: Box, box: Box) -> Box:
-    """Under these limits of the rows. A leader's row that holds a response takes no part: no follower sees it."""
-    is_used = (flat.rows.owner != LEADER) | ~flat.holds_response
+    """Under these limits of the rows. A row that holds a response takes no part: no later mover sees it."""
+    is_used = ~flat.holds_response
     above, below = (np.flatnonzero(is_used & np.isfinite(side)) for side in reversed(limits))
     chosen, signs = join([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
     constants = signs * (flat.rows.expression.constant[chosen] - join([limits[1][above], limits[0][below]]))

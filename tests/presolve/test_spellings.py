@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from intruders import CLASSES, assert_true, drafted, enumerated, holds
 from models import random_linear
-from spellings import SPELLINGS, Typed
+from spellings import SPELLINGS, Typed, assert_multipliers
 
 import bilevel_dsl as bl
 
@@ -35,22 +35,6 @@ def assert_holds_as_written(problem, result):
     assert holds([*problem.leader.constraints, *problem.followers[0].constraints], 1e-5)
     assert problem.leader.objective.value == pytest.approx(result.value, abs=1e-5)
     assert problem.verify().feasible
-
-
-def assert_multipliers(follower):
-    """The Lagrangian is stationary but for what the bounds take up, with the right signs and complementarity."""
-    lagrangian = follower.objective.expr
-    for row in follower.constraints:
-        lagrangian = lagrangian + cp.sum(cp.multiply(row.dual_value, row.expr))
-        if isinstance(row, cp.constraints.Inequality):
-            assert np.min(row.dual_value) >= 0 and np.abs(row.dual_value * row.expr.value).max() <= 1e-5
-    for variable in follower.variables:
-        at = np.array(variable.value)
-        for step in 1e-3 * np.vstack([np.eye(at.size), -np.eye(at.size)]):
-            here = lagrangian.value
-            variable.save_value(at + step.reshape(at.shape))
-            assert not holds(variable.domain) or lagrangian.value >= here - 1e-8
-            variable.save_value(at)
 
 
 @pytest.mark.parametrize("kind", CLASSES)

@@ -1,12 +1,17 @@
 """A variable that one of its owner's equations defines is replaced: an objective, an intermediate, a copy or a slack.
 
 With `a t + rest = 0`, t becomes `-rest / a` everywhere, and its bounds become the limits of that row. Points correspond
-one to one, so each follower keeps its optimal responses and its other multipliers. That needs care across levels:
+one to one, and stationarity in t gives the equation's multiplier.
 
-- A follower takes the others' variables as given. So one that another follower sees must not depend on a third's, nor
-  may one of the leader's that a follower sees depend on a response. Three levels move in turn, so there any may go.
-- A pessimist commits to its variable before the tie is broken, so one that depends on a response stays.
-- A priced equation stays, unless the variable is a slack, whose row keeps its multiplier.
+- Two levels: a variable that a later mover sees is given to it, so it stays if its row holds a response.
+- Pessimism: the leader commits before the tie is broken, so each of its variables in such a row stays.
+- Three levels: the rule for two holds for the first level and for the second.
+- A game: a follower takes its rivals' variables as given, so one that a rival sees stays if its row holds a rival's.
+- Priced multipliers: a priced equation stays, unless the variable is a slack, whose row keeps its multiplier. So does a
+  variable with a priced bound. The other multipliers do not change.
+
+A definition may hold the helper of a nonsmooth atom, and so show it to another level. `check_exact_across` judges that
+on the reduced form, since it depends on the signs of parameters.
 
 A variable also stays where the matrix would fill, and where its bounds, fixed or moved by x, carry a structure such as
 a network's.
@@ -84,10 +89,7 @@ class _Facts:
         self.is_curved = np.bincount(curved, minlength=tape.width)[flat.variables] > 0
         own = flat.own_direct
         is_leaders = flat.columns.owner == LEADER
-        in_terms = [flat.held(side, in_terms=True) for side in (rows.owner == LEADER, rows.owner != LEADER)]
-        self.is_slack = (np.bincount(own[is_active].indices, minlength=flat.w.size) == 1) & ~np.where(
-            is_leaders, *in_terms
-        )
+        self.is_slack = (np.bincount(own[is_active].indices, minlength=flat.w.size) == 1) & ~flat.is_in_own_term
         self.has_cost = np.bincount(own[rows.role == Role.OBJECTIVE].indices, minlength=flat.w.size) > 0
         self.costs_held = np.bincount(own.tocoo().row, self.has_cost[own.indices], rows.size)
         self.length = np.diff(tape.outputs.indptr) - (rows.expression.constant != 0) - 1
@@ -103,15 +105,13 @@ class _Facts:
 
 
 def _is_safe(flat: Flat, facts: _Facts, pivots: _Pivots) -> Array:
-    row, variable, setting = pivots.row, pivots.variable, flat.setting
+    row, variable = pivots.row, pivots.variable
     is_leaders, is_shared = flat.columns.owner[variable] == LEADER, flat.is_seen_by_rival[variable]
     is_safe = ~flat.rows.is_priced[row] | facts.is_slack[variable]
-    is_safe &= ~(is_leaders & flat.holds_response[row] & (is_shared | setting.is_pessimistic))
+    is_safe &= ~(flat.is_answered[variable] & flat.holds_response[row])
     is_safe &= ~(is_leaders & is_shared & facts.has_terms[row])  # The follower's functions would no longer be plain.
-    if not setting.is_nested and (is_shared & ~is_leaders).any():
+    if not flat.setting.is_nested and (is_shared & ~is_leaders).any():
         is_safe &= ~(is_shared & ~is_leaders & _holds_a_rivals(flat)[row])
-    if setting.is_nested:  # The third level takes the second's variables as given.
-        is_safe &= ~(is_shared & (flat.columns.owner[variable] == 1) & flat.holding(flat.columns.owner == 2)[row])
     is_whole = flat.columns.integer[variable]
     return is_safe & (~is_whole | _is_whole_anyway(flat, pivots)) if is_whole.any() else is_safe
 

@@ -1,7 +1,10 @@
 """Coefficients that are a zero's rounding go, as those of a matrix inverse are.
 
-One goes only if, over its variable's whole range, it cannot move its row by a hundredth of what verification allows. So
-no status changes, in any setting. Objectives keep theirs, since a follower's tie may hang on the smallest cost.
+One goes only if, over its variable's whole range, it cannot move its row by a hundredth of what verification allows.
+
+- Two levels and pessimism: objectives keep theirs, since a follower's tie may hang on the smallest cost.
+- Three levels and a game: the ranges hold at every choice that a level has, so nothing more is needed.
+- Priced multipliers: every row keeps its multiplier. Stationarity moves by that times the coefficient.
 """
 
 from dataclasses import replace
@@ -36,6 +39,9 @@ def drop_dust(flat: Flat) -> Step | None:
     # Without a limit, a row is verified against its terms, which may all be this small.
     is_dust &= (limit > 0)[row] | (sizes < NOISE * row_max(outputs, sizes)[row])
     is_dust[is_dust] = sizes[is_dust] * reach[is_dust] <= allowed[row[is_dust]]
+    # A row of integers has nothing to absorb a small move, as in `flow / M <= built`.
+    is_continuous = flat.on_tape(~flat.columns.integer, True)[outputs.indices] & (outputs.indices > 0)
+    is_dust &= (np.bincount(row, is_continuous & ~is_dust, flat.rows.size) > 0)[row] | ~is_continuous
     if not is_dust.any():
         return None
     rows = replace(flat.rows, expression=flat.from_tape(keep_entries(outputs, ~is_dust)))

@@ -1,6 +1,8 @@
 """A variable whose bounds meet is replaced by its value.
 
-That changes no feasible set and no function, so it is safe in every setting. Stationarity gives its bound's multiplier.
+- Two levels, pessimism, three levels and a game: no feasible set and no function changes, whoever sees the variable.
+- Priced multipliers: one with a priced bound stays. The bounds of any other can take up every gradient, so the rows'
+  multipliers are as free as they were, and stationarity gives those of the bounds.
 """
 
 from functools import partial

@@ -1,8 +1,12 @@
 """Followers split into their independent blocks, and the blocks are gathered into followers by their own sizes.
 
-So a list of followers and their sum end alike. Blocks share no row and no term, so the optimal responses of their sum,
-under any positive weights, are those of each, with the multipliers times the weights. That holds for a pessimist too.
-Followers in a game, and three levels, stay as they are.
+So a list of followers and their sum end alike.
+
+- Two levels and pessimism: blocks share no row and no term, so the optimal responses of their sum, under any positive
+  weights, are those of each, with all their ties.
+- Three levels: nothing is done, since the lower two move in turn.
+- A game: nothing is done, since the optimum of a sum is no equilibrium.
+- Priced multipliers: a block's multipliers are multiplied by its weight, so every weight is one if any is priced.
 """
 
 from dataclasses import replace

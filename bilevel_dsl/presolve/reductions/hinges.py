@@ -1,9 +1,12 @@
 """A variable that is only held up by rows of its own, and pressed onto them, becomes the helper of their maximum.
 
 So a hand-made hinge or absolute value ends as the atom would, and descent no longer takes it for a decision. No row
-changes: lowering it to that maximum keeps a point feasible and no worse, and no other level sees it. That is safe in a
-game too. For a pessimist, the leader's would be a maximum over the ties, so that setting is left alone, as are three
-levels. So is a linear follower, whose recognisers read its rows.
+changes. A linear follower is left alone, since its recognisers read its rows.
+
+- Two levels and a game: no other level may see it. Lowering it to the maximum then keeps a point feasible and no worse.
+- Pessimism: nothing is done, since the leader's hinge would be a maximum over the ties.
+- Three levels: nothing is done, since their method reads the rows.
+- Priced multipliers: no row or bound that holds it up may be priced. Its bound becomes a row, with the same multiplier.
 """
 
 from dataclasses import replace

@@ -1,8 +1,14 @@
 """Rows and bounds that can never bind go.
 
-A row goes if the declared bounds imply it, since those can take over its multiplier. A row or a follower's bound also
-goes if it is strictly slack on all that the remaining ones allow, where its multiplier is zero anyway. Each level's
-feasible set stays as it is wherever the other levels' constraints hold, so this is safe in every setting.
+A row goes if the declared bounds imply it. A row or a follower's bound also goes if it is strictly slack on all that
+the remaining ones allow.
+
+- Two levels and pessimism: each level's feasible set stays as it is wherever the others' constraints hold. A row
+  narrows only the ranges of its owner's variables, and none if it holds a response.
+- Three levels: the same holds for each, so an attack that left the third level no response still does.
+- A game: the ranges hold for each deviation from a point that is feasible for all. What goes vouches for nothing.
+- Priced multipliers: a priced row or bound stays. The bounds that imply a row take over its multiplier, so none of them
+  may be priced. The multiplier of what is strictly slack is zero anyway.
 """
 
 import numpy as np

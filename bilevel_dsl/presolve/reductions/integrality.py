@@ -1,9 +1,13 @@
 """A follower whose vertices are all whole anyway loses its integrality.
 
 Its rows are those of a network or of simplices, with whole limits at every x, and its cost is linear. So its optimal
-responses become the mixtures of those that it had. The leader cannot tell: its objective is linear in them, and its
-rows leave them alone, so its best and its worst tie are whole. A follower that a rival sees is left alone, and of three
-levels only the last is relaxed. Postsolve turns a mixture into the best of its vertices.
+responses become the mixtures of those that it had. Postsolve turns a mixture into the best of its vertices.
+
+- Two levels: the leader's objective is linear in the mixture and its rows leave it alone, so its best tie is whole.
+- Pessimism: its worst tie is whole for the same reason, and postsolve takes that vertex.
+- Three levels: only a level that no later one follows is relaxed, since a mixture would be a new move to answer.
+- A game: a follower that a rival sees is left alone, since mixtures would add equilibria.
+- Priced multipliers: an integer follower has none, and relaxing it leaves those of the others as they are.
 """
 
 from functools import partial
@@ -28,7 +32,9 @@ _TIED = 1e-7
 def relax_integrality(flat: Flat) -> Step | None:
     rows, columns, count = flat.rows, flat.columns, len(flat.levels)
     is_open = np.bincount(columns.owner, columns.integer & columns.alive, count) > 0
-    is_open[: 2 if flat.setting.is_nested else 1] = False
+    turns = flat.turn(np.arange(count))
+    is_open &= turns == turns.max()
+    is_open[LEADER] = False
     if not is_open.any():
         return None
     is_own = is_open[columns.owner] & columns.alive

@@ -1,19 +1,24 @@
 """A follower's variable that is in no row, and has a constant cost, is held at the bound that it prefers.
 
-Every optimal response has it there, whatever x and the others are, so this is safe for a pessimist and in games.
-A cost of zero decides nothing. The second of three levels also pays for what the third does, and keeps its variables.
-One in a row of the leader's stays too, so that an infeasible model is not said to have rows that conflict.
+A cost of zero decides nothing. One in a row of the leader's stays too, so that an infeasible model is not said to have
+rows that conflict.
+
+- Two levels and pessimism: every optimal response has it there, whatever x is, so no tie is lost.
+- Three levels: no later mover may see it, since the second level also pays for what the third does.
+- A game: every best response has it there, whatever the rivals do.
+- Priced multipliers: one with a priced bound stays. The net multiplier of the two bounds goes to the preferred one.
 """
+
+from functools import partial
 
 import numpy as np
 
-from bilevel_dsl.presolve.contract import Step
+from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.presolve.contract import State, Step
 from bilevel_dsl.presolve.flat import LEADER, Flat, Role
 
 
 def hold_lone(flat: Flat) -> Step | None:
-    if flat.setting.is_nested:
-        return None
     rows, columns = flat.rows, flat.columns
     is_theirs, is_cost = rows.owner != LEADER, rows.role == Role.OBJECTIVE
     costs = flat.own_direct[is_theirs & is_cost].sum(axis=0)
@@ -21,8 +26,13 @@ def hold_lone(flat: Flat) -> Step | None:
     is_lone = flat.is_plain & (costs != 0) & np.isfinite(preferred) & (columns.lower < columns.upper) & ~columns.integer
     if not is_lone.any():
         return None
-    is_lone &= ~flat.held(~is_cost) & ~flat.held(is_theirs, in_terms=True)
+    is_lone &= ~flat.held(~is_cost) & ~flat.is_in_own_term & ~flat.is_answered
     if not is_lone.any():
         return None
     lower, upper = (np.where(is_lone, preferred, side) for side in (columns.lower, columns.upper))
-    return Step(flat.with_columns(lower=lower, upper=upper), "variables held by their cost alone", int(is_lone.sum()))
+    reduced = flat.with_columns(lower=lower, upper=upper)
+    return Step(reduced, "variables held by their cost alone", int(is_lone.sum()), partial(_undo, is_lone))
+
+
+def _undo(is_lone: Array, state: State) -> None:
+    state.set_bounds(is_lone, (state.above - state.below)[is_lone])

@@ -1,7 +1,9 @@
 """Rows of one owner that are multiples of each other merge, and two opposite inequalities become an equation.
 
-The owner's feasible set stays as it is, so this is safe in every setting. A priced row takes no part, since a twin can
-take over any share of its multiplier. The merged row's multiplier goes back to the row that gave its limit.
+- Two levels, pessimism, three levels and a game: the rows have one owner and agree in every level's variables, so they
+  allow the same points as before.
+- Priced multipliers: a priced row takes no part, since a twin can take over any share of its multiplier. The merged
+  row's multiplier goes back to the row that gave its limit.
 """
 
 from functools import partial

@@ -1,8 +1,12 @@
 """Two non-negative parts of which only the difference is used become that difference and their sum.
 
-With d = p - q and t = p + q, the signs become the rows t >= d and t >= -d, as for `abs(d)`. That is a change of
-variables within one level, so it is safe in every setting. It is made only for descent's sake: for the leader, and for
-a follower whose objective is curved. In a linear one, such a pair is as likely two arcs of a network.
+With d = p - q and t = p + q, the signs become the rows t >= d and t >= -d, as for `abs(d)`. This is done only for
+descent's sake: for the leader's variables that no follower sees, and for a follower whose objective is curved. In a
+linear one, such a pair is as likely two arcs of a network.
+
+- Two levels and a game: it is a change of variables within one level, which is safe whoever sees them.
+- Pessimism and three levels: nothing is done, since no hinge is recognised there.
+- Priced multipliers: a part with a priced bound stays. The new rows have the multipliers of the signs.
 """
 
 from dataclasses import replace
