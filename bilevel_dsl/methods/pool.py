@@ -17,7 +17,7 @@ from bilevel_dsl.ir import threads
 from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.methods.options import Options
-from bilevel_dsl.methods.processes import Processes, may_have_children
+from bilevel_dsl.methods.processes import Processes
 
 Shared = TypeVar("Shared")
 Piece = TypeVar("Piece")
@@ -91,21 +91,11 @@ class Pool(Generic[Shared, Piece, Answer]):
 
     def _send(self, task: Task[Piece], has_payload: bool) -> None:
         self._payload = self._payload or pickle.dumps(self._common)
+        executor = self._own if self._executor is None else self._executor
         try:
-            future = self._start(self._key, self._payload if has_payload else None, task)
-        except (BrokenExecutor, NoWorkersError) as error:
-            future = Future()
-            future.set_exception(error)
-        self.running[future] = task
-
-    def _start(self, *arguments: Any) -> Future[Any]:
-        if self._executor is None:
-            if not may_have_children():
-                raise NoWorkersError("The executor is broken. Pass a new one: a daemonic process has no other workers.")
-            return self._own.submit(_remote, *arguments)
-        try:
-            return self._executor.submit(_remote, *arguments)
-        except BrokenExecutor:
-            raise
+            future = executor.submit(_remote, self._key, self._payload if has_payload else None, task)
         except Exception as error:  # Each kind of executor has its own error for being closed.
-            raise NoWorkersError(f"The executor takes no work ({error}). Pass one that is running.") from error
+            refusal = NoWorkersError(f"The executor takes no work ({error}). Pass one that is running.")
+            future = Future()
+            future.set_exception(error if isinstance(error, BrokenExecutor) else refusal)
+        self.running[future] = task

@@ -37,6 +37,8 @@ class Processes:
         self._lock, self._is_stopped = threading.Lock(), False
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        if not may_have_children():
+            raise RuntimeError("a daemonic process cannot start workers in its place")
         return self._threads.submit(self._call, pickle.dumps((function, arguments)))
 
     def stop(self) -> None:
