@@ -18,7 +18,7 @@ MPS_WORDS = (
 _LP_WORDS = (
     r"e(\d.*)?|inf.*|nan.*|m(in|ax)imum|multi|s_?t|subj|subject|such|that|to|lazy|user|cuts|constraints?|bound|free|"
     "gen|generals?|genconstrs?|bin|binary|binaries|ints?|integers?|semis?|semicontinuous|sos.*|pwl|scenario|"
-    "s[12]|constant|end"
+    "s[12]|cones|constant|end"
 )
 # The statements of GAMS, then its functions, then the names that SCIP's writer gives to the model and its objective.
 _GAMS_WORDS = (

@@ -15,11 +15,12 @@ import bilevel_dsl as bl
 from bilevel_dsl.ir import quadratic
 
 WORDS = """
-minimize maximize minimise maximise minimum maximum min max st s.t. st. subject to such that lazy user cuts constraints
-bounds bound free inf infinity inflow nan nano general generals gen integer integers int binary binaries bin semi semis
-semi-continuous sos sos1 sos2 s1 s2 pwlobj gencons scenario scenarios constant end e e1 e1x 1e5 2 -3 .5 0x1 name
-objsense objsens objname rows usercuts lazycons delayedrows modelcuts columns marker 'marker' rhs ranges quadobj qmatrix
-qsection qcmatrix csection indicators sets pwlnam pwlcon endata obj bnd bound up fr bv n l g aux_0 aux_constant a:b [ * $
+minimize maximize minimise maximise minimum maximum min max st s.t. st. subject to such that lazy user cuts
+constraints bounds bound free inf infinity inflow nan nano general generals gen integer integers int binary binaries
+bin semi semis semi-continuous sos sos1 sos2 s1 s2 pwlobj gencons scenario scenarios cones constant end e e1 e1x 1e5 2
+-3 .5 0x1 name objsense objsens objname rows usercuts lazycons delayedrows modelcuts columns marker 'marker' rhs
+ranges quadobj qmatrix qsection qcmatrix csection indicators sets pwlnam pwlcon endata obj bnd bound up fr bv n l g
+aux_0 aux_constant a:b [ * $
 """
 NAMES = [spelt(word) for word in WORDS.split() for spelt in (str.lower, str.upper, str.title)] + ["\u6c34", "x" * 300]
 
