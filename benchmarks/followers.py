@@ -165,7 +165,7 @@ def congestion_tolls(random, side=12, origins=20):
     return watched(x, flow, time @ volume + 0.03 * delay + x @ volume[tolled], rows, wish=time @ volume + 0.15 * delay)
 
 
-LARGE = [wide_lasso, wide_group_lasso, lasso_in_a_ball, kernel_machine, congestion_tolls]
+LARGE = [wide_lasso, wide_group_lasso, lasso_in_a_ball, congestion_tolls]
 KINDS = [
     isotonic_regression,
     huber_regression,
@@ -181,4 +181,6 @@ KINDS = [
     norm_approximation,
     water_filling,
     square_root_lasso,
+    kernel_machine,
+    dense_hinges,
 ]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from bilevel_dsl.model.reading import read
     from bilevel_dsl.model.response import Response
     from bilevel_dsl.solving.result import Result
-    from bilevel_dsl.verification.claims import Status
+    from bilevel_dsl.verification.gate import Status
     from bilevel_dsl.verification.points import Verification
 
 __version__ = "0.1.0"

@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--backend", default="auto", help="the NLP solver: auto (default), casadi, cyipopt or scipy")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="for solving; without it a proof gets 10 s")
     solve.add_argument("--seed", type=int, default=0, help="for the random starts (default: 0)")
-    solve.add_argument("--workers", type=int, default=1, help="processes for the starts (default: 1)")
+    solve.add_argument("--workers", type=int, default=1, help="processes for starts and proofs (default: 1)")
     solve.add_argument("--solution", type=Path, metavar="OUT", help="write the point here, a column on each line")
     solve.add_argument("--verbose", action="store_true", help="print the iterations")
     check = on_file("check", "print the certificate, or verify a solution")

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from bilevel_dsl.compiler.trees import numeric
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array, Segment, Symbol, join
 from bilevel_dsl.ir.limits import INFINITE, WHOLE
@@ -29,8 +30,9 @@ _SUPPORTED = {
 }
 
 
-def block(name: str, variables: Sequence[Any]) -> Variables:
-    parts = [_read(variable) for variable in variables]
+def block(name: str, variables: Sequence[Any], with_moving_bounds: bool = False) -> Variables:
+    """Bounds that are cvxpy expressions are left out, or else taken at their current values."""
+    parts = [_read(variable, with_moving_bounds) for variable in variables]
     lower, upper, integer = (join(part[i] for part in parts) for i in range(3))
     symbol = Symbol(name, tuple(segment for variable in variables for segment in _segments(variable)))
     return Variables(symbol, lower, upper, integer.astype(bool))
@@ -73,7 +75,7 @@ def _bounds(variable: Any) -> Sequence[Any]:
     return bounds
 
 
-def _read(variable: Any) -> tuple[Array, Array, Array]:
+def _read(variable: Any, with_moving_bounds: bool) -> tuple[Array, Array, Array]:
     attributes = variable.attributes
     for name, value in attributes.items():
         if name not in _SUPPORTED and _is_set(value):
@@ -84,7 +86,9 @@ def _read(variable: Any) -> tuple[Array, Array, Array]:
     shape = variable.shape or (1,)
     lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
     for side, bound in zip((lower, upper), _bounds(variable), strict=False):
-        if bound is not None and not isinstance(bound, cp.Expression):
+        if isinstance(bound, cp.Expression):
+            bound = numeric(bound, f"the bounds of {variable.name()}") if with_moving_bounds else None
+        if bound is not None:
             try:
                 side[...] = bound.toarray() if sp.issparse(bound) else bound
             except (TypeError, ValueError) as error:

@@ -58,13 +58,15 @@ def lower(
     nested: bool = False,
     judge: Judge | None = None,
     chains_totals: bool = False,
+    keeps_domains: bool = False,
 ) -> Lowered:
     """`stand_ins` has, for each follower, the variables that `dual` returned.
 
     With `nested`, the two followers are the second and the third of three levels. `judge` marks the leader's helpers
     that are on the wrong side, by default with `wrong_sided`. With `chains_totals`, long running totals get helpers.
+    With `keeps_domains`, an atom's domain is a row even where the bounds imply it.
     """
-    compiler = _Compiler(leader, followers, stand_ins, nested, chains_totals)
+    compiler = _Compiler(leader, followers, stand_ins, nested, chains_totals, keeps_domains)
     if nested:
         return compiler.lowered(compiler.nonsmooth_above_the_third)[0]
     wrong: dict[int, Any] = {}
@@ -97,10 +99,16 @@ class _Compiler:
     """The followers are walked once, and the leader again whenever more of its atoms prove to be on the wrong side."""
 
     def __init__(
-        self, leader: Declaration, followers: Sequence[Declaration], stand_ins: StandIns, nested: bool, chains: bool
+        self,
+        leader: Declaration,
+        followers: Sequence[Declaration],
+        stand_ins: StandIns,
+        nested: bool,
+        chains: bool,
+        keeps_domains: bool,
     ) -> None:
         self._declared, self._stand_ins, self._nested = [leader, *followers], stand_ins, nested
-        self._chains = chains
+        self._chains, self._keeps_domains = chains, keeps_domains
         self._common: dict[int, tuple[Any, Tensor]] = {}
         self._tags = ["", ""] if len(followers) == 1 else ["", *(str(number + 1) for number in range(len(followers)))]
         lower_names = (
@@ -157,7 +165,8 @@ class _Compiler:
         levels = substitute_all([own.level for own in walked], renaming)
         scopes = [own.walk.scope for own in walked]
         # A domain that holds anyway, whatever the parameters, would only make the multipliers ambiguous.
-        known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if any(s.domains for s in scopes) else {}
+        may_drop = any(scope.domains for scope in scopes) and not self._keeps_domains
+        known = implied_boxes(StandardForm(levels[0], tuple(levels[1:]), {})) if may_drop else {}
         levels = [with_domains(level, scope, known) for level, scope in zip(levels, scopes, strict=True)]
         duals = (own.duals for own in walked[1:])
         located = tuple(map(located_duals, self._declared[1:], levels[1:], duals, self._stand_ins))

@@ -11,6 +11,10 @@ from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import Array
 
 
+class UndefinedAtValues(ModelError):
+    """Variables that are given, as a game's rivals are, lie outside an atom's domain."""
+
+
 def describe(node: Any) -> str:
     """A cvxpy object in a few words, for a message."""
     for count, _ in enumerate(post_order([node], {})):
@@ -39,7 +43,7 @@ def post_order(roots: Iterable[Any], done: dict[int, Any]) -> Iterator[Any]:
 
 
 def numeric(node: Any, where: str) -> Any:
-    """The value of an expression without variables."""
+    """The value of an expression whose variables, if it has any, are given."""
     values: dict[int, Any] = {}
     for inner in post_order([node], values):
         if isinstance(inner, cp.Parameter) and inner.value is None:
@@ -55,6 +59,8 @@ def evaluate(node: Any, arguments: list[Any], where: str) -> Any:
     if np.iscomplexobj(entries):
         raise ModelError(f"{describe(node)} in {where} is complex. Write the real and imaginary parts separately.")
     if not np.isfinite(entries).all():
+        if node.variables():
+            raise UndefinedAtValues(f"{describe(node)} in {where} is not defined at its variables' current values.")
         raise ModelError(
             f"{describe(node)} in {where} holds NaN or infinite data. Replace those entries; "
             "for a limit that does not apply, leave the row out or use the variable's bounds."

@@ -85,6 +85,8 @@ class Walker:
         if isinstance(exponent, cp.Parameter):
             numeric(exponent, where)
             self.baked.append(exponent)
+        if name == "DivExpression" and not (arguments[1].has_variables or arguments[1].is_numeric):
+            self._parameter(1 / node.args[1], where)  # So a divisor of zero is refused, whenever it is given.
         check_size(node.size, f"{name} in {where}")
         self.scope.atom = name.removesuffix("Approx").lower().replace("geomean", "geo_mean")
         self.scope.node = node

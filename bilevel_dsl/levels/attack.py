@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.ir.expression import Array, Point, lift, stack
+from bilevel_dsl.ir.expression import Array, Expression, Point, lift, stack
 from bilevel_dsl.ir.intervals import is_defined, ranges
 from bilevel_dsl.ir.program import Constraints, Program
 from bilevel_dsl.ir.registry import Solver
@@ -16,7 +16,8 @@ from bilevel_dsl.levels.session import Session
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Claims, Status
+from bilevel_dsl.verification.claims import Claims
+from bilevel_dsl.verification.gate import Status
 from bilevel_dsl.verification.points import Verification
 from bilevel_dsl.workspace import Workspace
 
@@ -42,6 +43,10 @@ class Attacker:
     def __init__(self, session: Session, nesting: Nesting) -> None:
         self._session, self._nesting, self._x = session, nesting, nesting.first.symbol
         self._forms = {"attack": nesting.attack(np.zeros(self._x.size)), "sabotage": nesting.sabotage()}
+        self._sabotages = ["sabotage"]
+        if not self._is_defined(stack([nesting.third.inequalities, nesting.third.equalities])):
+            self._forms["domains"] = nesting.sabotage_of_domains()
+            self._sabotages.insert(0, "domains")
         self._workspaces: dict[str, Workspace] = {}
         self._last: Point = {}
         self._known: list[Array] = []
@@ -56,11 +61,12 @@ class Attacker:
         is_settled = result.status == Status.OPTIMAL or not is_enough
         is_safe = is_settled and self._has_one_response(x)
         if is_settled and not is_safe:
-            sabotage = self._solve("sabotage", x, tolerances.RECOURSE)
-            if sabotage.point and -(sabotage.result.value or 0.0) > tolerances.RECOURSE:
-                return Attack({self._x: x, z: sabotage.point[z]}, math.inf, is_proved=True)
-            is_safe = sabotage.point is not None and -sabotage.result.bound <= tolerances.NO_RECOURSE
-            is_safe = is_safe and self._has_defined_rows()
+            is_safe = "domains" not in self._sabotages or self._is_defined(self._nesting.domains)
+            for name in self._sabotages:
+                sabotage = self._solve(name, x, tolerances.RECOURSE)
+                if sabotage.point and -(sabotage.result.value or 0.0) > tolerances.RECOURSE:
+                    return Attack({self._x: x, z: sabotage.point[z]}, math.inf, is_proved=True)
+                is_safe &= sabotage.point is not None and -sabotage.result.bound <= tolerances.NO_RECOURSE
         if answer.point is None or result.value is None:
             return Attack({}, math.nan, is_proved=result.status == Status.INFEASIBLE)
         if result.status == Status.UNBOUNDED:
@@ -99,10 +105,9 @@ class Attacker:
             workspace, self._last, enough=lambda value: -value > enough and clock.elapsed > earliest
         )
 
-    def _has_defined_rows(self) -> bool:
-        """The sabotage cannot measure a row that has no value at any y, and would pass that attack by."""
+    def _is_defined(self, rows: Expression) -> bool:
+        """Whether one y gives the rows a value under every attack. A sabotage passes by an attack where none does."""
         third, boxes = self._nesting.third, self._session.workspace.analysis.boxes
-        rows = stack([third.inequalities, third.equalities])
         middle = np.clip(1.0, third.variables.lower, third.variables.upper)
         return is_defined(rows, {**boxes, third.symbol: (middle, middle)})
 

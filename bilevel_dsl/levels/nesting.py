@@ -3,12 +3,15 @@
 It is lowered as a leader with two followers, the second level and the third. This finds its parts in that form.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm, plain_level
 from bilevel_dsl.errors import ModelError
+from bilevel_dsl.ir.cones import Cones
+from bilevel_dsl.ir.domains import closed_domains, off_poles
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Symbol, join, stack
 from bilevel_dsl.ir.like_terms import collected, proportion
 from bilevel_dsl.ir.program import Variables
@@ -20,8 +23,6 @@ SUPPORTED = (
     "have one objective in opposite senses, first adds costs of its own variables to it, and no level's constraints "
     "hold a later one's variables."
 )
-# The argument of a logarithm or a divisor counts as positive from here on, well above what is taken for no response.
-_POSITIVE = 2e-5
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,16 @@ class Nesting:
     @property
     def open_domains(self) -> Expression:
         """Rows <= 0 that keep the third level's logarithms and divisors off zero, where it has no response either."""
-        tape = Tape(stack([self.cost, self.third.inequalities, self.third.equalities]))
-        columns = tape.rebuild({})
-        poles = [layer for layer in tape.layers if layer.operation == "log" or layer.exponent < 0]
-        return _POSITIVE - stack(columns[: layer.start].transform(layer.arguments[0]) for layer in poles)
+        return off_poles(self._functions)
+
+    @property
+    def domains(self) -> Expression:
+        """Rows <= 0 that hold where all of the third level's functions have a value."""
+        return stack([closed_domains(self._functions), self.open_domains])
+
+    @property
+    def _functions(self) -> Expression:
+        return stack([self.cost, self.third.inequalities, self.third.equalities])
 
     def attack(self, x: Array) -> StandardForm:
         """The inner bilevel problem. Its leader minimises minus the cost."""
@@ -64,11 +71,22 @@ class Nesting:
 
     def sabotage(self) -> StandardForm:
         """The same, where the third level minimises how far it breaks its rows, and the second maximises that."""
-        third, y = self.third, self.third.symbol
+        third = self.third
         # The rows that define a helper can always be met, unless they are cvxpy's own, which may hold a domain.
         written = third.inequalities.size if third.evaluated.any() else third.written
         soft = stack([third.inequalities[:written], self.open_domains])
-        counts = [soft.size, third.equalities.size, *(block.count for block in third.cones)]
+        return self._elastic(soft, third.inequalities[written:], third.equalities, third.cones)
+
+    def sabotage_of_domains(self) -> StandardForm:
+        """A row cannot be measured where it has no value, so this seeks an attack that leaves no y in the domains."""
+        return self._elastic(self.domains, stack([]), stack([]), ())
+
+    def _elastic(
+        self, soft: Expression, hard: Expression, equalities: Expression, blocks: Sequence[Cones]
+    ) -> StandardForm:
+        """All but the `hard` rows may be broken, at a cost."""
+        third, y = self.third, self.third.symbol
+        counts = [soft.size, equalities.size, *(block.count for block in blocks)]
         count, old = sum(counts), third.variables
         symbol = Symbol("y", (*y.segments, ("excess", (count,))))
         excess = symbol.expression[y.size :]
@@ -79,9 +97,9 @@ class Nesting:
             np.pad(old.integer, (0, count)),
         )
         of_rows, of_equalities, *of_cones = (excess[own] for own in np.split(np.arange(count), np.cumsum(counts)[:-1]))
-        rows = [soft - of_rows, third.inequalities[written:]]
-        rows += [sign * third.equalities - of_equalities for sign in (1.0, -1.0)]
-        cones = tuple(block.widened(own) for block, own in zip(third.cones, of_cones, strict=True))
+        rows = [soft - of_rows, hard]
+        rows += [sign * equalities - of_equalities for sign in (1.0, -1.0)]
+        cones = tuple(block.widened(own) for block, own in zip(blocks, of_cones, strict=True))
         elastic = plain_level(third.name, variables, excess.sum(), stack(rows), stack([]), cones)
         elastic = elastic.substitute({y: symbol.expression[: y.size]})
         leader = replace(self.second, objective=-excess.sum(), sense=1)

@@ -22,7 +22,8 @@ from bilevel_dsl.solving.explanation import Section, methods
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.structure.record import Kind
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Incumbent, Status
+from bilevel_dsl.verification.claims import Incumbent
+from bilevel_dsl.verification.gate import Status
 from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, Verifier
 from bilevel_dsl.workspace import Workspace
 
@@ -125,12 +126,8 @@ def solve(session: Session, given: Point) -> Answer:
                 session.best = None if ray else session.best
                 _try_around(session, worst, worst.reduction.lowered(reduced.point)[x], nudge=not ray)
     doubt = "the response is not proved optimal, or not the worst"
-    answer = session.answer(not workspace.form.has_integer_follower, doubt)
-    if ray and answer.result.status == Status.FEASIBLE:
-        ray = scaled.restore_ray(worst.reduction.lowered(ray))
-        result = replace(answer.result, status=Status.UNBOUNDED, ray=scaled.original.named(ray))
-        return answer._replace(result=result, ray=ray)
-    return answer
+    ray = ray and scaled.restore_ray(worst.reduction.lowered(ray))
+    return session.answer(not workspace.form.has_integer_follower, doubt, ray)
 
 
 def _try_around(session: Session, worst: WorstResponses, x: Array, nudge: bool = True) -> None:

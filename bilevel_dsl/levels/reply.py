@@ -11,7 +11,7 @@ from bilevel_dsl.lower_level.newton import NotAttained
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.ties import best_as_good
 from bilevel_dsl.structure.parametric import response_symbols
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import NO_POINT_EXISTS, NOTHING, Evidence, Status
 from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, Verifier
 
 
@@ -19,9 +19,13 @@ from bilevel_dsl.verification.points import PROOF_SECONDS, Verification, Verifie
 class Reply:
     """`point` is in the scaled form. It is None if the followers have no response, or none was found."""
 
-    status: Status
+    evidence: Evidence
     termination: str
     point: Point | None = None
+
+    @property
+    def status(self) -> Status:
+        return self.evidence.status()
 
 
 def reply(followers: Followers, plan: Point, is_pessimistic: bool) -> Reply:
@@ -32,10 +36,10 @@ def reply(followers: Followers, plan: Point, is_pessimistic: bool) -> Reply:
         answer = solver.solve(plan, deadline, patience)
         if answer.proves_that_none_exists:
             cause = "its constraints cannot hold" if answer.outcome == Outcome.INFEASIBLE else "it is unbounded"
-            return Reply(Status.INFEASIBLE, f"{solver.level.title} has no response: {cause}")
+            return Reply(NO_POINT_EXISTS, f"{solver.level.title} has no response: {cause}")
         if answer.point is None:
             return Reply(
-                Status.UNKNOWN,
+                NOTHING,
                 f"no response was found for {solver.level.title}" + f", since {answer.doubt}" * bool(answer.doubt),
             )
     try:
@@ -43,7 +47,7 @@ def reply(followers: Followers, plan: Point, is_pessimistic: bool) -> Reply:
     except NotAttained:
         response = None
     if response is None:
-        return Reply(Status.UNKNOWN, "no response was found")
+        return Reply(NOTHING, "no response was found")
     verifier = Verifier(followers)
     if is_pessimistic and followers.may_be_tied(response) and not workspace.structure.has_no_ties:
         return _worst(followers, verifier, response)
@@ -53,12 +57,12 @@ def reply(followers: Followers, plan: Point, is_pessimistic: bool) -> Reply:
     if miss := verifier.miss(response):
         is_certain = not (workspace.form.is_game or deadline.passed) and verifier.verify(response, patience).proved
         return Reply(
-            Status.INFEASIBLE if is_certain else Status.UNVERIFIED, miss.text.replace("nearest ", ""), response
+            NO_POINT_EXISTS if is_certain else _at(followers, response), miss.text.replace("nearest ", ""), response
         )
     if not verifier.leader_holds(response):
-        return Reply(Status.INFEASIBLE, "the plan is outside the leader's bounds, or its objective's domain", response)
+        return Reply(NO_POINT_EXISTS, "the plan is outside the leader's bounds, or its objective's domain", response)
     return Reply(
-        Status.UNKNOWN,
+        NOTHING,
         "no equilibrium of the followers was found"
         if workspace.form.is_game
         else "the solver's response failed its check",
@@ -86,13 +90,17 @@ def _worst(followers: Followers, verifier: Verifier, response: Point) -> Reply:
         return _checked(followers, found.point, found.verification)
     if worst.is_ruled_out or not verifier.leader_holds(response):
         reason = "some optimal response breaks the leader's constraints, or none is the worst"
-        return Reply(Status.INFEASIBLE, reason, found.point if found else response)
-    return Reply(Status.UNVERIFIED, "the response is not proved to be the worst for the leader", response)
+        return Reply(NO_POINT_EXISTS, reason, found.point if found else response)
+    return Reply(_at(followers, response), "the response is not proved to be the worst for the leader", response)
 
 
 def _checked(followers: Followers, point: Point, check: Verification) -> Reply:
     if not check.proved:
-        return Reply(Status.UNVERIFIED, [*followers.doubts, "the response is not proved optimal"][0], point)
+        return Reply(_at(followers, point), [*followers.doubts, "the response is not proved optimal"][0], point)
     if followers.deadline.passed:
-        return Reply(Status.UNVERIFIED, "the followers' ties may not have been broken", point)
-    return Reply(Status.FEASIBLE, "each follower was solved to optimality", point)
+        return Reply(_at(followers, point), "the followers' ties may not have been broken", point)
+    return Reply(_at(followers, point, is_proved=True), "each follower was solved to optimality", point)
+
+
+def _at(followers: Followers, point: Point, is_proved: bool = False) -> Evidence:
+    return Evidence(followers.workspace.form.objective(point), is_proved)

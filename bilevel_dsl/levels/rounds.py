@@ -14,6 +14,7 @@ from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration
 from bilevel_dsl.verification import tolerances
+from bilevel_dsl.verification.gate import Evidence, game_status
 
 Profile = tuple[Array, ...]
 """Each leader's decisions."""
@@ -78,8 +79,14 @@ class Standing:
         sizes = self.outcome.sizes
         return not self.is_examined, (self.regrets / sizes).max(), (self.bounds / sizes).max()
 
+    @property
+    def evidence(self) -> list[Evidence]:
+        """Of each leader's best response."""
+        figures = zip(self.outcome.values, self.bounds, self.outcome.sizes, strict=True)
+        return [Evidence(value, True, value - regret, size) for value, regret, size in figures]
+
     def is_proved(self, tolerance: float) -> bool:
-        return bool((self.bounds <= tolerance * self.outcome.sizes).all())
+        return game_status(self.evidence, tolerance) == "equilibrium"
 
 
 def _key(*decisions: Array) -> bytes:

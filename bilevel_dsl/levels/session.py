@@ -8,10 +8,11 @@ from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration, watcher
-from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.result import Result, verdict
 from bilevel_dsl.solving.solve import Answer, solve
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Incumbent, Status, magnitude
+from bilevel_dsl.verification.claims import Incumbent, evidence, magnitude
+from bilevel_dsl.verification.gate import Evidence, Status
 from bilevel_dsl.workspace import Workspace
 
 # An inner problem's progress is shown no more often than this.
@@ -39,12 +40,13 @@ class Session:
         return magnitude(self.workspace.scaled, self.value)
 
     @property
-    def gap(self) -> float:
-        return max(self.value - self.bound, 0.0) / self.magnitude if self.value < math.inf else math.inf
+    def evidence(self) -> Evidence:
+        return evidence(self.workspace.scaled, self.best, self.bound)
 
     @property
     def is_finished(self) -> bool:
-        return self.clock.searching.passed or self.bound == math.inf or self.gap <= self.options.gap_tolerance
+        is_decided = self.evidence.status(self.options.gap_tolerance) in (Status.OPTIMAL, Status.INFEASIBLE)
+        return self.clock.searching.passed or is_decided
 
     def solve(
         self, workspace: Workspace, start: Point, share: float = 1.0, enough: Callable[[float], bool] | None = None
@@ -87,31 +89,23 @@ class Session:
         proved = shown(min(self.bound, self.value)) if math.isfinite(self.bound) else None
         self.history.add(Iteration(self.clock.elapsed, method, note=note), best, proved)
 
-    def answer(self, has_multipliers: bool, doubt: str) -> Answer:
-        """`doubt` says what is unproved of a point that is `unverified`."""
-        scaled, best, clock = self.workspace.scaled, None if self.bound == math.inf else self.best, self.clock
-        status = Status.INFEASIBLE if self.bound == math.inf else Status.UNKNOWN
-        if best:
-            status = Status.FEASIBLE if best.verification.proved else Status.UNVERIFIED
-            status = Status.OPTIMAL if self.gap <= self.options.gap_tolerance else status
+    def answer(self, has_multipliers: bool, doubt: str, ray: Point | None = None) -> Answer:
+        """`doubt` says what is unproved of a point that is `unverified`. `ray` is in the user's units."""
+        scaled, clock, shown = self.workspace.scaled, self.clock, replace(self.evidence, has_ray=bool(ray))
+        status, best = shown.status(self.options.gap_tolerance), self.best if shown.has_point else None
+        ray = ray if status == Status.UNBOUNDED else None
         termination = self.termination or ("the gap stays open" if best else "no feasible point was found")
-        if status == Status.OPTIMAL:
-            termination = "proved optimal"
-        elif status != Status.INFEASIBLE and clock.searching.passed:
+        if status != Status.INFEASIBLE and clock.searching.passed:
             termination = clock.reason
         if status == Status.UNVERIFIED:
             termination += f"; {doubt}"
         result = Result(
-            status=status,
-            value=scaled.value(best.value) if best else None,
-            bound=scaled.value(min(self.bound, best.value if best else math.inf)),
-            gap=self.gap,
+            **verdict(shown, scaled, self.options.gap_tolerance, termination),
             verification=best.verification if best else None,
             history=tuple(self.history.steps),
-            termination=termination,
             seconds=clock.elapsed,
-            ray=None,
+            ray=scaled.original.named(ray) if ray else None,
             _solved=(self.workspace.emptied(), best.point if best else None),
             _is_optimistic=False,
         )
-        return Answer(result, scaled.restore(best.point) if best else None, has_multipliers)
+        return Answer(result, shown, scaled.restore(best.point) if best else None, has_multipliers, ray)

@@ -19,7 +19,7 @@ from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.presolve.scaling import scale
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.conflicts import SIDES, Feasibility, Item, smallest, without
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import Status
 
 # One bilevel solve of the search gets this share of the time that is left, so that a hard one does not take all.
 _SHARE = 0.5

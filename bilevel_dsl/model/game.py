@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from bilevel_dsl.compiler.trees import UndefinedAtValues
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.levels.equilibrium import Equilibrium
@@ -17,6 +20,7 @@ from bilevel_dsl.model.players import Players
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.explanation import Explanation
 from bilevel_dsl.solving.watching import watched
+from bilevel_dsl.verification.gate import game_status
 
 # A best response may leave this share of the gap that the game may.
 _GAP_SHARE = 0.25
@@ -67,11 +71,16 @@ class Game:
     def explain(self, *, mip_solver: str = "auto") -> Explanation:
         """What each leader's best response will run, against the others' current decisions."""
         table, sections = self._table, [("Each round", ["the leaders answer each other in turn, by bilevel solves"])]
-        before = table.record()
+        before, profile = table.record(), table.profile()
         try:
-            table.place(table.profile())
             for number, problem in enumerate(table.problems, 1):
-                sections.append((f"Leader {number}", str(problem.explain(mip_solver=mip_solver)).splitlines()))
+                try:
+                    table.place(profile)
+                    text = problem.explain(mip_solver=mip_solver)
+                except UndefinedAtValues:
+                    table.place(table.elsewhere(np.random.default_rng(0)))
+                    text = problem.explain(mip_solver=mip_solver)
+                sections.append((f"Leader {number}", str(text).splitlines()))
         finally:
             table.restore(before)
         return Explanation(f"A game of {len(self._leaders)} leaders, solved by best responses", tuple(sections))
@@ -94,14 +103,14 @@ class Game:
 
     def _result(self, rounds: Rounds, termination: str) -> Equilibrium:
         best, clock, steps = rounds.best, rounds.clock, tuple(rounds.history.steps)
+        status = game_status(best.evidence if best else (), rounds.options.gap_tolerance)
         if rounds.is_proved:
             termination = "proved that no leader gains by deviating"
         elif clock.searching.passed:
             termination = clock.reason
         if best is None:
             unbounded = (math.inf,) * len(self._leaders)
-            return Equilibrium("unknown", None, None, unbounded, termination, clock.elapsed, steps)
+            return Equilibrium(status, None, None, unbounded, termination, clock.elapsed, steps)
         figures = self._table.senses * best.outcome.values, best.regrets, best.bounds
         values, regrets, bounds = (tuple(own.tolist()) for own in figures)
-        status = "equilibrium" if rounds.is_proved else "feasible"
         return Equilibrium(status, values, regrets, bounds, termination, clock.elapsed, steps)

@@ -10,9 +10,10 @@ import numpy as np
 
 from bilevel_dsl.compiler import attributes
 from bilevel_dsl.compiler.boxes import sample
-from bilevel_dsl.compiler.trees import flat
+from bilevel_dsl.compiler.trees import UndefinedAtValues, flat
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import join
+from bilevel_dsl.ir.program import Variables
 from bilevel_dsl.levels.rounds import Deviation, Outcome, Profile
 from bilevel_dsl.methods.options import Options
 from bilevel_dsl.model.levels import Follower, Leader
@@ -23,7 +24,7 @@ from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import watcher
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import Status
 
 _VERIFIED = (Status.OPTIMAL, Status.FEASIBLE)
 
@@ -38,8 +39,7 @@ class Players:
     def __init__(self, leaders: Sequence[Leader], followers: Sequence[Follower]) -> None:
         self._leaders, self._followers, self.options = leaders, followers, Options()
         self.senses = np.array([1.0 if isinstance(own.objective, cp.Minimize) else -1.0 for own in leaders])
-        self._blocks = [attributes.block("x", own.variables) for own in leaders]
-        self.are_continuous = [not block.integer.any() for block in self._blocks]
+        self.are_continuous = [not attributes.block("x", own.variables).integer.any() for own in leaders]
         total = sum(sense * own.objective.expr for sense, own in zip(self.senses, leaders, strict=True))
         everyone = Leader([], cp.Minimize(total), [row for own in leaders for row in own.constraints])
         players = [self._against(own, [other for other in leaders if other is not own]) for own in leaders]
@@ -54,11 +54,14 @@ class Players:
         player._given = tuple(variable for rival in rivals for variable in rival.variables)
         return player
 
+    @property
+    def _blocks(self) -> list[Variables]:
+        return [attributes.block("x", own.variables, with_moving_bounds=True) for own in self._leaders]
+
     def profile(self, required: bool = False) -> Profile:
         """The leaders' current values, or else the nearest to zero that their bounds allow."""
         for variable in (v for own in self._leaders for v in own.variables if required and v.value is None):
             raise ModelError(f"The variable {variable.name()} has no value to verify. Set its .value, or solve first.")
-        self._blocks = [attributes.block("x", own.variables) for own in self._leaders]
         given = tuple(map(_decisions, self._leaders))
         nearest = (block.nearest(np.nan_to_num(x)) for block, x in zip(self._blocks, given, strict=True))
         return given if required else tuple(nearest)
@@ -78,37 +81,63 @@ class Players:
         for number, holder in enumerate(holders(self._leaders, self._followers)):
             holder.save_value(None if record is None else record[number])
 
-    def _solved(self, problem: Problem, profile: Profile, options: Options, clock: Clock) -> Result:
+    def _solved(self, problem: Problem, profile: Profile, options: Options, clock: Clock) -> Result | None:
+        """None if the profile is outside the domain of an atom that holds nothing else."""
         self.place(profile)
         token = watcher.set(None)
         try:
             return problem._solve(options, clock)
+        except UndefinedAtValues:
+            return None
         finally:
             watcher.reset(token)
 
-    def _current(self) -> Outcome:
-        return Outcome(self.senses * [float(leader.objective.value) for leader in self._leaders], self.record())
+    def _current(self) -> Outcome | None:
+        """None if a leader's objective has no finite value."""
+        with np.errstate(all="ignore"):
+            values = self.senses * [float(leader.objective.value) for leader in self._leaders]
+        for leader in np.flatnonzero(~np.isfinite(values)):  # cvxpy takes rounding for a step out of the domain.
+            values[leader] = self.problems[leader]._objective()
+        return Outcome(values, self.record()) if np.isfinite(values).all() else None
+
+    def _outside_attributes(self, profile: Profile) -> str | None:
+        """The shared problem has no variables of the leaders', and so none of their attributes."""
+        for block, x in zip(self._blocks, profile, strict=True):
+            for index in np.flatnonzero(~(np.abs(block.nearest(x) - x) <= tolerances.AS_WRITTEN * (1 + np.abs(x))))[:1]:
+                return f"{block.symbol.label(index)} is out of its bounds, or not whole"
+        self.place(profile)
+        for variable in (own for leader in self._leaders for own in leader.variables):
+            for row in attributes.matrix_constraints(variable):
+                if np.max(row.violation()) > tolerances.AS_WRITTEN * (1 + np.abs(variable.value).max()):
+                    return f"{variable.name()} is not symmetric, or not semidefinite"
+        return None
 
     def outcome(self, profile: Profile, clock: Clock) -> Outcome | None:
         options = Options(gap_tolerance=self.options.gap_tolerance, presolve=self.options.presolve)
-        return self._current() if self._solved(self._shared, profile, options, clock).status in _VERIFIED else None
+        result = None if self._outside_attributes(profile) else self._solved(self._shared, profile, options, clock)
+        return self._current() if result and result.status in _VERIFIED else None
 
     def given_outcome(self, profile: Profile, clock: Clock) -> tuple[Outcome | None, str | None]:
         """At the followers' current values if they have any; or what is wrong with the point."""
-        for block, x in zip(self._blocks, profile, strict=True):
-            for index in np.flatnonzero(~(np.abs(block.nearest(x) - x) <= tolerances.AS_WRITTEN * (1 + np.abs(x))))[:1]:
-                return None, f"{block.symbol.label(index)} is out of its bounds, or not whole"
+        if fault := self._outside_attributes(profile):
+            return None, fault
         if any(variable.value is None for follower in self._followers for variable in follower.variables):
             outcome = self.outcome(profile, clock.part(1 / (1 + len(profile))))
             return outcome, None if outcome else "the followers have no response that meets every leader's constraints"
-        check, point = self._shared._verified(True, tolerances.AS_WRITTEN, clock)
+        try:
+            check, point = self._shared._verified(True, tolerances.AS_WRITTEN, clock)
+        except UndefinedAtValues as error:
+            return None, str(error).rstrip(".")
         if not (check.feasible and check.proved):
             return None, "the point breaks a constraint, or a follower's response is not proved optimal"
         self._shared._prepared()[2].write(point, has_multipliers=True)
-        return self._current(), None
+        outcome = self._current()
+        return outcome, None if outcome else "a leader's objective has no finite value"
 
     def deviation(self, leader: int, profile: Profile, clock: Clock) -> Deviation:
         result, sense = self._solved(self.problems[leader], profile, self.options, clock), self.senses[leader]
+        if result is None:
+            return Deviation(None, math.inf, -math.inf)
         if result.status == Status.UNBOUNDED:
             return Deviation(None, -math.inf, -math.inf)
         if result.status not in _VERIFIED or result.value is None:

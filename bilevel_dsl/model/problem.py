@@ -10,6 +10,7 @@ import numpy as np
 
 from bilevel_dsl import reformulations
 from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, certify
+from bilevel_dsl.compiler.lowering import lower
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.errors import ModelError, OptionError
 from bilevel_dsl.formats.files import write_instance
@@ -43,7 +44,7 @@ from bilevel_dsl.solving.solve import solve
 from bilevel_dsl.solving.watching import watched
 from bilevel_dsl.structure.record import CURVED
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import Status
 from bilevel_dsl.verification.points import Verification, verify_values
 from bilevel_dsl.verification.written import AsWritten
 from bilevel_dsl.workspace import Workspace
@@ -206,7 +207,7 @@ class Problem:
             found = (min_max_min if self._is_nested else pessimistic).solve(session, presolved.convert(start))
         else:
             found = solve(workspace, parsed, clock, presolved.convert(start))
-        answer = postsolve(presolved, found)
+        answer = postsolve(presolved, found, parsed.gap_tolerance)
         if answer is None:
             return self._solve(replace(parsed, presolve=False), clock)
         if values.are_all_given and given_start.may_beat(presolved, values.read(), answer.result):
@@ -268,7 +269,10 @@ class Problem:
 
     def conflict(self, time_limit: float | None = None) -> Conflict | None:
         """Constraints and bounds that cannot hold together, and are all needed. None if it is not infeasible."""
-        options, lowered = Options.parse({"time_limit": time_limit}), self._compiled.as_written()
+        options, levels = Options.parse({"time_limit": time_limit}), self._lower_levels
+        check_ownership(self._leader, levels)
+        # The search drops bounds, so no domain may rest on one.
+        lowered = lower(self._leader, levels, [own._stand_ins for own in levels], self._is_nested, keeps_domains=True)
 
         def status(form: StandardForm, clock: Clock) -> Status:
             workspace = Workspace.prepare(presolve(form, self._setting).form, None)
@@ -278,7 +282,7 @@ class Problem:
             session = Session(workspace, options, clock, History())
             return (min_max_min if self._is_nested else pessimistic).solve(session, start).result.status
 
-        return find_conflict(lowered, (self._leader, *self._lower_levels), status, Clock(time_limit))
+        return find_conflict(lowered, (self._leader, *levels), status, Clock(time_limit))
 
     def write(self, path: PathLike) -> None:
         """Writes a linear model to `path`, which ends in .mps or .mps.gz, and the name-based .aux file beside it."""
@@ -286,6 +290,13 @@ class Problem:
         if any(level.helpers for level in form.levels):
             self._analysed(form)  # Refuses an epigraph form that is not exact.
         write_instance(to_instance(form), path)
+
+    def _objective(self) -> float:
+        """The leader's at the current values, to be minimised, as the compiled model evaluates it."""
+        _, presolved, values = self._prepared()
+        form, multipliers = presolved.original, values.read_multipliers()
+        known = {symbol: np.nan_to_num(own) for symbol, own in multipliers.items()}
+        return form.objective(form.tighten(values.read() | known | form.parameters))
 
     def _has_ties(self, workspace: Workspace) -> bool:
         """Whether pessimism makes a difference, or may."""

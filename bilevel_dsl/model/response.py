@@ -18,7 +18,7 @@ from bilevel_dsl.model.values import Values, clear
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.plan import check_semidefinite
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import NOTHING, Status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,9 +67,9 @@ def respond(
         found = (
             replace(found, termination=f"{clock.reason}; {found.termination}")
             if found
-            else Reply(Status.UNKNOWN, clock.reason)
+            else Reply(NOTHING, clock.reason)
         )
-    if found.point is None:
+    if found.point is None or found.status == Status.UNKNOWN:
         clear([], levels)
         return Response(found.status, None, found.termination, found.termination)
     point, form = presolved.restore(scaled.restore(found.point)), lowered.form

@@ -11,11 +11,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.conditioning import LP_EPSILON, TREE_EPSILON, defect
 from bilevel_dsl.ir.deadline import Deadline
-from bilevel_dsl.ir.expression import Array, join, lift
+from bilevel_dsl.ir.domains import off_poles
+from bilevel_dsl.ir.expression import Array, join, lift, stack
+from bilevel_dsl.ir.limits import FAR
+from bilevel_dsl.ir.program import Constraints
 from bilevel_dsl.ir.registry import Solver, for_tree
+from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.proofs.tree import TOLERANCE
 from bilevel_dsl.reformulations.parts import high_point
 
@@ -90,7 +94,9 @@ class Feasibility:
 
     def __init__(self, form: StandardForm, items: list[Item], deadline: Deadline) -> None:
         self._form, self._items, self._deadline = form, items, deadline
-        self._whole = replace(high_point(form), objective=lift(0.0))
+        whole = high_point(form)
+        self._poles = Constraints("poles", off_poles(stack(block.expression for block in whole.constraints)))
+        self._whole = replace(whole, objective=lift(0.0), constraints=(*whole.constraints, self._poles))
         self._solvers: dict[frozenset[Item], Solver] = {}
 
     def __call__(self, kept: Sequence[Item]) -> bool | None:
@@ -106,9 +112,24 @@ class Feasibility:
         for kind, side, far in zip(SIDES, program.bounds, (-np.inf, np.inf), strict=True):
             is_open = program.pack({f.symbol: _marks(dropped, n, kind, f.symbol.size) for n, f in levels}) > 0
             bounds.append(np.where(is_open, far, side))
-        row_bounds = np.where(is_free, -np.inf, program.row_bounds[0]), np.where(is_free, np.inf, program.row_bounds[1])
-        limits = self._deadline.settings
-        answer = solver.solve(bounds=tuple(bounds), row_bounds=row_bounds, tolerance=TOLERANCE, **limits)
+        count = sum(block.expression.size for block in program.constraints)
+        is_margin = np.isin(np.arange(len(is_free)), np.arange(count - self._poles.expression.size, count))
+
+        def solve(is_free: Array) -> Solution:
+            low, high = program.row_bounds
+            row_bounds = np.where(is_free, -np.inf, low), np.where(is_free, np.inf, high)
+            limits = self._deadline.settings
+            return solver.solve(bounds=tuple(bounds), row_bounds=row_bounds, tolerance=TOLERANCE, **limits)
+
+        answer = solve(is_free | is_margin)
+        # SCIP takes a row for met at its pole, where it has no value. Such a point shows nothing, and is kept out.
+        if answer.point is not None and is_margin.any():
+            with np.errstate(all="ignore"):
+                values = Tape(stack(block.expression for block in program.constraints))(
+                    {**program.parameters, **program.unpack(answer.point)}
+                )
+            if not (np.abs(values[~(is_free | is_margin)[:count]]) < FAR).all():
+                answer = solve(is_free)
         if answer.outcome == Outcome.INFEASIBLE:
             return None if defect(program, {}, TREE_EPSILON if program.features else LP_EPSILON, True) else True
         return None if answer.point is None else False

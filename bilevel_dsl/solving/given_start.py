@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.presolve.presolved import Presolved
-from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.result import Result, verdict
 from bilevel_dsl.solving.solve import Answer
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status, magnitude
+from bilevel_dsl.verification.claims import magnitude
+from bilevel_dsl.verification.gate import Evidence, Status
 from bilevel_dsl.verification.points import Verification
 
 
@@ -29,23 +30,19 @@ def kept(presolved: Presolved, start: Point, check: Verification, answer: Answer
     is_less_certain = not check.proved and result.status in (Status.FEASIBLE, Status.INFEASIBLE)
     if not check.feasible or is_less_certain or not may_beat(presolved, start, result) or result._solved is None:
         return answer
-    workspace, value = result._solved[0], form.leader.sense * form.objective(start)
-    scaled = workspace.scaled
-    upper, lower = scaled.convert_value(value), scaled.convert_value(result.bound)
-    if lower > upper:  # The point contradicts the bound.
-        lower = -math.inf
-    gap = (upper - lower) / magnitude(scaled, upper) if check.proved else math.inf
-    status = Status.OPTIMAL if gap <= gap_tolerance else Status.FEASIBLE if check.proved else Status.UNVERIFIED
+    workspace = result._solved[0]
+    scaled, bound = workspace.scaled, answer.evidence.bound
+    value = scaled.convert_value(form.leader.sense * form.objective(start))
+    # A bound that the point contradicts is dropped.
+    shown = Evidence(value, check.proved, bound if bound <= value else -math.inf, magnitude(scaled, value))
+    if not shown.has_point:
+        return answer
     reason = result.termination.split(";")[0] if result.status != Status.INFEASIBLE else "no exact point exists"
     result = replace(
         result,
-        status=status,
-        value=value,
-        bound=scaled.value(lower),
-        gap=gap,
+        **verdict(shown, scaled, gap_tolerance, f"{reason}; the start is the best point found"),
         verification=check,
-        termination=f"{reason}; the start is the best point found",
         _solved=(workspace, scaled.convert(presolved.convert(start))),
         _written=None if presolved.form is form else (form, start),
     )
-    return Answer(result, start, has_multipliers=form.uses_multipliers)
+    return Answer(result, shown, start, has_multipliers=form.uses_multipliers)

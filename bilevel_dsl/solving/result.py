@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from bilevel_dsl.ir.deadline import Deadline
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.lower_level import ties
 from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.presolve.scaling import Scaled
 from bilevel_dsl.reformulations import mpec
 from bilevel_dsl.reformulations.parts import continuous
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import Iteration
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import NOTHING, Evidence, Status
 from bilevel_dsl.verification.points import Verification
 from bilevel_dsl.workspace import Workspace
 
@@ -138,10 +140,22 @@ class Result(Displayed):
         return "\n".join([title, *(f"  {name:<15}{text}" for name, text in lines.items())])
 
 
+def verdict(evidence: Evidence, scaled: Scaled, gap_tolerance: float, termination: str) -> dict[str, Any]:
+    """The fields of a result that the gate decides. `termination` is used unless the point is optimal."""
+    status, value = evidence.status(gap_tolerance), evidence.value if evidence.has_point else math.inf
+    shown, bound = scaled.value(value), scaled.value(min(evidence.bound, value))
+    if status == Status.OPTIMAL:
+        termination = "proved optimal"
+        if abs(shown - bound) > gap_tolerance * abs(shown):
+            termination += f" within an absolute gap of {abs(shown - bound):.2g}, since the value is near zero"
+    figures = {"value": shown if evidence.has_point else None, "bound": bound, "gap": evidence.gap}
+    return {"status": status, "termination": termination, **figures}
+
+
 def uncompiled(sense: int, clock: Clock) -> Result:
     """Of a solve whose time ended before the model was compiled."""
     termination = f"{clock.reason} while compiling; problem.explain() compiles ahead, and solve() reuses that work"
-    return Result(Status.UNKNOWN, None, -sense * math.inf, math.inf, None, (), termination, clock.elapsed, None, None)
+    return Result(NOTHING.status(), None, -sense * math.inf, math.inf, None, (), termination, clock.elapsed, None, None)
 
 
 def _short(value: Array) -> str:

@@ -13,27 +13,34 @@ from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import default_nlp
 from bilevel_dsl.methods.contract import Candidate
 from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.points.descent.method import REFINEMENT
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration
 from bilevel_dsl.solving.plan import plan
 from bilevel_dsl.solving.repair import repair
-from bilevel_dsl.solving.result import Result
+from bilevel_dsl.solving.result import Result, verdict
 from bilevel_dsl.solving.run import Run
 from bilevel_dsl.solving.termination import termination
 from bilevel_dsl.solving.turns import take_turns
 from bilevel_dsl.verification import tolerances
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import Evidence, Status
 from bilevel_dsl.verification.points import PROOF_SECONDS
 from bilevel_dsl.workspace import Workspace
 
 # So many times, an incumbent that fails its last proof is replaced by the better response that the proof found.
 _LAST_PROOFS = 3
+# The refinement of an optimum near zero may take as long as the solve so far, or this long.
+_REFINING_SECONDS = 5.0
 
 
 class Answer(NamedTuple):
-    """The point and the ray are in the user's units. `has_multipliers` says that the point's are valid."""
+    """The point and the ray are in the user's units. `has_multipliers` says that the point's are valid.
+
+    `evidence` is what the result's status rests on, in the units of the scaled form.
+    """
 
     result: Result
+    evidence: Evidence
     point: Point | None
     has_multipliers: bool
     ray: Point | None = None
@@ -53,11 +60,13 @@ def solve(
         if rescaled := _rescaled(run):
             run = rescaled
             take_turns(run, plan(options.method, run.workspace.structure))
+        if not clock.is_part:
+            _refine_near_zero(run)
         _last_proof(run)
     point, has_multipliers = _with_multipliers(run)
     scaled, ray = run.workspace.scaled, run.claims.ray
     ray = ray and scaled.restore_ray({level.symbol: np.zeros(0) for level in scaled.form.levels} | ray)
-    return Answer(_result(run, point, ray), point and scaled.restore(point), has_multipliers, ray)
+    return Answer(_result(run, point, ray), run.claims.evidence, point and scaled.restore(point), has_multipliers, ray)
 
 
 def _justified(workspace: Workspace, options: Options, warn: bool) -> Options:
@@ -94,6 +103,16 @@ def _rescaled(run: Run) -> Run | None:
         return None
     again.log(Iteration(run.clock.elapsed, "rescaling", value=workspace.scaled.value(again.claims.value)))
     return again
+
+
+def _refine_near_zero(run: Run) -> None:
+    """A gap that is only absolutely small leaves room for a point that is relatively far better, so one is sought."""
+    claims, scaled = run.claims, run.workspace.scaled
+    allowed = run.options.gap_tolerance * abs(claims.value + scaled.constant)
+    if claims.status == Status.OPTIMAL and claims.value - claims.bound > allowed + tolerances.RESOLUTION:
+        deadline = run.clock.searching.within(max(run.clock.elapsed, _REFINING_SECONDS))
+        for proposal in REFINEMENT.run(replace(run.context, deadline=deadline, turn_is_over=lambda: False)):
+            run.take(proposal, REFINEMENT, None)
 
 
 def _last_proof(run: Run) -> None:
@@ -133,13 +152,9 @@ def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
     claims, scaled = run.claims, run.workspace.scaled
     best = claims.incumbent if point else None
     return Result(
-        status=claims.status,
-        value=scaled.value(best.value) if best else None,
-        bound=scaled.value(claims.bound),
-        gap=claims.gap,
+        **verdict(claims.evidence, scaled, run.options.gap_tolerance, termination(run)),
         verification=best.verification if best else None,
         history=tuple(run.history.steps),
-        termination=termination(run),
         seconds=run.clock.elapsed,
         ray=scaled.form.named(ray) if ray else None,
         _solved=(run.workspace.emptied(), point),

@@ -1,7 +1,7 @@
-"""Says why a solve ended, and what to try."""
+"""Says why a solve ended without an optimum, and what to try."""
 
 from bilevel_dsl.solving.run import Run
-from bilevel_dsl.verification.claims import Status
+from bilevel_dsl.verification.gate import Status
 
 # So many uses of the time are named.
 _LISTED = 4
@@ -22,8 +22,6 @@ def termination(run: Run) -> str:
 
 def _reason(run: Run) -> str:
     status = run.claims.status
-    if status == Status.OPTIMAL:
-        return "proved optimal"
     if status == Status.UNBOUNDED:
         return "the objective improves without end along the ray"
     if status != Status.INFEASIBLE and run.clock.searching.passed:

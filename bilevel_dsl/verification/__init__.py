@@ -1,1 +1,1 @@
-"""Decides what may be claimed. Read `tolerances`, then `points`, `bounds` and `claims`."""
+"""Decides what may be claimed. Read `tolerances`, then `points`, `bounds`, `claims`, `written` and `gate`."""

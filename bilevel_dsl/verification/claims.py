@@ -1,8 +1,7 @@
-"""All that may be claimed of a solve: the best verified point, the bound, a ray, and so the status."""
+"""The evidence that a solve gathers: the best verified point, the bound, and a ray."""
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.presolve.scaling import Scaled
 from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.bounds import Bounds
+from bilevel_dsl.verification.gate import Evidence, Status
 from bilevel_dsl.verification.points import Miss, Verification, Verifier
 from bilevel_dsl.verification.rays import is_followed
 
@@ -19,17 +19,6 @@ from bilevel_dsl.verification.rays import is_followed
 _PATIENCE = 2.0
 # A ray is checked this many steps along.
 _RAY_STEPS = 100.0
-
-
-class Status(StrEnum):
-    """Each is a promise; docs/solving.md states them."""
-
-    OPTIMAL = "optimal"
-    FEASIBLE = "feasible"
-    UNVERIFIED = "unverified"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True)
@@ -65,6 +54,13 @@ def magnitude(scaled: Scaled, value: float) -> float:
     return max(size if size > tolerances.RESOLUTION else tolerances.SMALLEST_TERM, one)
 
 
+def evidence(scaled: Scaled, best: Incumbent | None, bound: float, has_ray: bool = False) -> Evidence:
+    """In the units of the scaled form."""
+    if best is None:
+        return Evidence(bound=bound)
+    return Evidence(best.value, best.verification.proved, bound, magnitude(scaled, best.value), has_ray)
+
+
 class Claims:
     """Values are those of the scaled form, which minimises."""
 
@@ -77,16 +73,12 @@ class Claims:
         self.nearest_miss: Miss | None = None
 
     @property
+    def evidence(self) -> Evidence:
+        return evidence(self._workspace.scaled, self.incumbent, self.bound, self.ray is not None)
+
+    @property
     def status(self) -> Status:
-        if self.bounds.best == math.inf:
-            return Status.INFEASIBLE
-        if self.incumbent is None:
-            return Status.UNKNOWN
-        if self.ray is not None:
-            return Status.UNBOUNDED
-        if self.gap <= self._gap_tolerance:
-            return Status.OPTIMAL
-        return Status.FEASIBLE if self.incumbent.verification.proved else Status.UNVERIFIED
+        return self.evidence.status(self._gap_tolerance)
 
     @property
     def is_decided(self) -> bool:
@@ -104,10 +96,6 @@ class Claims:
         is_blurred = 0 < self._gap_tolerance * self.magnitude < tolerances.RESOLUTION and self.magnitude < 1
         best = self.incumbent.value if self.incumbent else math.inf
         return min(self.bounds.best, best) - tolerances.RESOLUTION * is_blurred
-
-    @property
-    def gap(self) -> float:
-        return (self.value - self.bound) / self.magnitude if math.isfinite(self.value) else math.inf
 
     @property
     def magnitude(self) -> float:

@@ -1,4 +1,4 @@
-"""Judges a point against the rows and objectives as the user wrote them, which presolve may have dropped or changed."""
+"""Judges a point and its multipliers against the model as the user wrote it, which presolve may have changed."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.tape import row_max
 from bilevel_dsl.presolve.flat import LEADER, Role
 from bilevel_dsl.presolve.presolved import Presolved
+from bilevel_dsl.verification import tolerances
 from bilevel_dsl.verification.points import Verification
 from bilevel_dsl.workspace import Workspace
 
@@ -23,6 +24,10 @@ class AsWritten:
         self._units = presolved.on_written(
             {level.symbol: workspace.scaled.units[level.symbol] for level in presolved.form.levels}, 1.0
         )
+        pairs = zip(presolved.form.levels, workspace.scaled.scales, strict=True)
+        costs = presolved.on_written({f.symbol: np.full(f.symbol.size, own.objective) for f, own in pairs}, 0.0)
+        self._cost_units = np.zeros(len(self._flat.levels))
+        np.maximum.at(self._cost_units, self._flat.columns.owner, costs)
 
     def objective(self, point: Point) -> float:
         """The leader's, to be minimised."""
@@ -41,9 +46,7 @@ class AsWritten:
         off = np.maximum(np.maximum(columns.lower - w, w - columns.upper), np.abs(w - np.round(w)) * columns.integer)
         # Presolve may have pressed a variable onto its row, which the point itself leaves slack at a cost.
         gaps = np.nan_to_num(values - self._rows(restored)[1])[is_cost & (rows.owner != LEADER)]
-        allowed = tolerance * np.maximum(
-            terms, row_max(flat.direct, np.abs(flat.direct.data) * self._units[flat.direct.indices])
-        )
+        allowed = self._allowed(w, terms, tolerance)
         holds = (outside <= allowed).all() and (
             off <= tolerance * np.maximum(self._units, np.abs(w) * ~columns.integer)
         ).all()
@@ -63,11 +66,49 @@ class AsWritten:
             infeasibility=reduced.infeasibility + unseen + float(gaps.clip(0.0).sum()),
         )
 
+    def has_multipliers(self, point: Point) -> bool:
+        """Whether the point's are stationary and complementary, as nearly as reported multipliers must be."""
+        flat, rows, columns = self._flat, self._flat.rows, self._flat.columns
+        state, (w, values, terms) = self._places.state(flat, point), self._rows(point)
+        last_leader = LEADER + flat.setting.is_nested  # The second of three levels has no multipliers either.
+        is_followers, multipliers = columns.owner > last_leader, state.rows * (rows.owner > last_leader)
+        with np.errstate(all="ignore"):
+            slopes = flat.own_entries(flat.jacobian(multipliers != 0, is_followers, state.point(flat)))
+            # Each error is taken as a change of its follower's objective, and is held to the size of that.
+            residual = np.abs(multipliers @ slopes - state.below + state.above) * self._units
+            pulls = (np.abs(multipliers) @ abs(slopes) + state.below + state.above) * self._units
+            is_cost = rows.role == Role.OBJECTIVE
+            sizes = np.fmax(self._cost_units, np.bincount(rows.owner, terms * is_cost))
+            np.fmax.at(sizes, columns.owner, pulls)
+            allowed = tolerances.REPORTED_MULTIPLIERS * sizes
+            slack = np.minimum(np.where(multipliers > 0, rows.high - values, values - rows.low), self._spans(terms))
+            products = (np.abs(multipliers) * slack)[rows.role == Role.WRITTEN]
+            room = (np.minimum(own, np.abs(w) + self._units) for own in (w - columns.lower, columns.upper - w))
+            apart = state.below * next(room) + state.above * next(room)
+        return bool(
+            (np.maximum(residual, apart) <= allowed[columns.owner])[is_followers].all()
+            and (products <= allowed[rows.owner[rows.role == Role.WRITTEN]]).all()
+        )
+
+    def _spans(self, terms: Array) -> Array:
+        """How large each row is: its terms, or what one unit of a continuous variable does to it."""
+        direct, columns = self._flat.direct, self._flat.columns
+        units = self._units * (~columns.integer & (columns.lower < columns.upper))
+        return np.maximum(terms, row_max(direct, np.abs(direct.data) * units[direct.indices]))
+
+    def _allowed(self, w: Array, terms: Array, tolerance: float) -> Array:
+        """Whole numbers are exact. So they count with the constant as one term, and a big-M excuses no violation."""
+        flat, whole = self._flat, w * self._flat.columns.integer
+        constant = flat.rows.expression.constant
+        cancelled = np.abs(constant) + abs(flat.direct) @ np.abs(whole) - np.abs(constant + flat.direct @ whole)
+        return tolerance * self._spans(terms - cancelled) + tolerances.SUM_ROUNDING * terms
+
     def _rows(self, point: Point) -> tuple[Array, Array, Array]:
-        """The variables, the rows, and the size of each row's terms."""
+        """The variables; and with the integers rounded, the rows and the size of each row's terms."""
         state = self._places.state(self._flat, point)
+        w, state.w = state.w, np.where(self._flat.columns.integer, np.round(state.w), state.w)
         columns = self._flat.tape.columns(state.point(self._flat))
-        return state.w, self._flat.tape.outputs @ columns, np.nan_to_num(self._sizes @ np.abs(columns), posinf=0.0)
+        return w, self._flat.tape.outputs @ columns, np.nan_to_num(self._sizes @ np.abs(columns), posinf=0.0)
 
     def _outside_cones(self, values: Array) -> Array:
         """Of those that the user wrote."""

@@ -129,3 +129,59 @@ def test_a_variable_has_one_owner():
         bl.Game(game.leaders[:1], *game.followers)
     with pytest.raises(bl.ModelError, match="list of Leaders"):
         bl.Game(*game.leaders, *game.followers)
+
+
+def test_bounds_that_are_parameters():
+    """The price is the higher bid. The second raises its bid for free up to the first, which sits on its floor."""
+    floor = cp.Parameter(value=2.0)
+    first, second, price = cp.Variable(bounds=[floor, 5]), cp.Variable(bounds=[0, 5]), cp.Variable()
+    leaders = [bl.Leader([first], cp.Minimize(first)), bl.Leader([second], cp.Minimize(price - 0.1 * second))]
+    game = bl.Game(leaders, bl.Follower([price], cp.Minimize(price), [price >= first, price >= second]))
+    for floor.value in (2.0, 3.0):
+        assert game.solve().status == "equilibrium"
+        assert [first.value, second.value] == pytest.approx([floor.value] * 2, abs=1e-2)
+    floor.value = 4.0
+    found = game.verify()
+    assert (found.status, "out of its bounds" in found.termination) == ("unknown", True)
+
+
+def test_a_matrix_attribute_is_a_constraint():
+    matrix, other, y = cp.Variable((2, 2), symmetric=True, bounds=[0, 1]), cp.Variable(bounds=[0, 1]), cp.Variable()
+    leaders = [bl.Leader([matrix], cp.Minimize(matrix[0, 1] - matrix[1, 0])), bl.Leader([other], cp.Minimize(y))]
+    game = bl.Game(leaders, bl.Follower([y], cp.Minimize(y), [y >= other]))
+    matrix.save_value(np.array([[0.0, 0.0], [1.0, 0.0]]))
+    other.value = 0.0
+    assert "not symmetric" in game.verify().termination
+
+
+def test_rounding_at_the_edge_of_a_domain_proves_nothing():
+    """1 - 0.9 - 0.1 is negative in floating point. With a = 0 the first leader would get entr(0.1), not 0.03."""
+    a, b, y = (cp.Variable(bounds=[0, 1]) for _ in range(3))
+    leaders = [bl.Leader([a], cp.Maximize(cp.entr(1 - y - a) + 0.3 * a)), bl.Leader([b], cp.Minimize(b))]
+    game = bl.Game(leaders, bl.Follower([y], cp.Minimize(y), [y >= 0.9 + b]))
+    a.value, b.value, y.value = 0.1, 0.0, 0.9
+    found = game.verify(method="relaxation")
+    assert found.status == "feasible"
+    assert found.regrets[0] == pytest.approx(0.1 * np.log(10) - 0.03, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "utility",
+    [
+        lambda own, _: cp.log(own),
+        lambda own, _: -cp.inv_pos(own),
+        lambda own, rival: cp.log(own) + cp.log(rival),
+        lambda own, rival: 4 * own / (own + rival),
+        lambda own, rival: -cp.inv_pos(own) / rival,
+    ],
+)
+def test_zero_is_outside_a_utility_s_domain(utility):
+    """Each utility has slope 1 in its own rate where both rates are 1, and so has the toll."""
+    a, b, toll = cp.Variable(bounds=[0, 5]), cp.Variable(bounds=[0, 5]), cp.Variable()
+    users = [bl.Leader([own], cp.Maximize(utility(own, rival) - toll)) for own, rival in ((a, b), (b, a))]
+    game = bl.Game(users, bl.Follower([toll], cp.Minimize(toll), [toll >= a + b]))
+    assert "Leader 2" in str(game.explain())
+    assert game.solve().status == "equilibrium"
+    assert [a.value, b.value] == pytest.approx([1, 1], abs=0.03)
+    a.value = b.value = toll.value = 0.0
+    assert game.verify().status == "unknown"

@@ -162,3 +162,19 @@ def test_an_unproved_attack_is_named_and_never_beyond_the_bound(monkeypatch):
     result = nested(*supply()).solve()
     assert result.status == "unverified" and "attack is not proved" in result.termination
     assert result.bound <= min(result.value, enumerated(1.5) + 1e-6)
+
+
+@pytest.mark.parametrize(
+    "holds", [lambda room: cp.sqrt(room) >= 0.1, lambda room: cp.log(room) >= -2, lambda room: cp.inv_pos(room) <= 10]
+)
+@pytest.mark.parametrize("guard_adds_room", [False, True])
+@pytest.mark.parametrize(("damage", "expected"), [(3, 6), (1, 1)])
+def test_an_attack_that_empties_a_domain(holds, guard_adds_room, damage, expected):
+    """There is room for 2. A damage of 3 leaves no response, so the guard is worth its 5; one of 1 does no harm."""
+    guarded, struck = cp.Variable(boolean=True), cp.Variable(boolean=True)
+    made, spare = cp.Variable(bounds=[0, 3]), cp.Variable(bounds=[0, 3])
+    room = 2 - damage * struck - spare + 2 * guarded * guard_adds_room
+    operator = bl.Follower([made, spare], cp.Minimize(made), [made >= 1, holds(room)])
+    attacker = bl.Leader([struck], cp.Maximize(made), [] if guard_adds_room else [struck <= 1 - guarded])
+    result = bl.Problem(bl.Leader([guarded], cp.Minimize(5 * guarded + made)), bl.Problem(attacker, operator)).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected))

@@ -92,3 +92,15 @@ def test_two_variables_with_one_id_are_refused():
     x, y = cp.Variable(name="x"), cp.Variable(name="y")
     with pytest.raises(bl.ModelError, match="same cvxpy id"):
         bl.Problem(bl.Leader(x, cp.Minimize(cp.Variable(name="fee", var_id=x.id))), bl.Follower(y, cp.Minimize(y)))
+
+
+def test_a_divisor_that_becomes_zero_is_named():
+    rate, plan, made = cp.Parameter(name="rate", value=2.0), cp.Variable(bounds=[1, 2]), cp.Variable()
+    problem = bl.Problem(
+        bl.Leader([plan], cp.Minimize(made / rate)), bl.Follower([made], cp.Minimize((made - plan) ** 2))
+    )
+    assert problem.solve().value == pytest.approx(0.5)
+    assert problem.respond().gradient()[rate] == pytest.approx(-0.25)
+    rate.value = 0.0
+    with pytest.raises(bl.ModelError, match="/ rate"):
+        problem.solve()

@@ -78,3 +78,17 @@ def test_an_undecided_test_of_the_constraints_is_no_claim(monkeypatch):
     x, y = scalars((0, 1), (0, 1))
     text = str(bl.Problem(bl.Leader([x], cp.Minimize(x)), bl.Follower([y], cp.Minimize(y), [y >= x + 2])).conflict())
     assert text.startswith("It is not known whether all constraints can be met")
+
+
+@pytest.mark.parametrize(
+    "row", [lambda gap: cp.inv_pos(gap) <= 0.1, lambda gap: cp.sqrt(gap) >= 3, lambda gap: cp.log(gap) >= 2.2]
+)
+@pytest.mark.parametrize("is_leaders", [True, False])
+def test_bounds_that_only_imply_a_domain_are_not_named(row, is_leaders):
+    """Each row asks for a gap of 9 or more, and 8 - 0 is the most. The other two bounds only keep the gap positive."""
+    rate, load = cp.Variable(name="rate", bounds=[6, 8]), cp.Variable(name="load", bounds=[0, 5])
+    rows = [row(rate - load)]
+    leader = bl.Leader([rate], cp.Minimize(rate), rows * is_leaders)
+    conflict = bl.Problem(leader, bl.Follower([load], cp.Maximize(load), rows * (not is_leaders))).conflict()
+    bounds = [line.strip() for line in str(conflict).splitlines() if "the bound" in line]
+    assert (conflict.constraints, bounds) == (tuple(rows), ["the bound rate <= 8", "the bound load >= 0"])

@@ -10,7 +10,7 @@ from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Prop
 from bilevel_dsl.methods.points.descent.coordinates import Coordinates
 from bilevel_dsl.methods.points.descent.reduced import FEW_VARIABLES
 from bilevel_dsl.methods.points.descent.steps import Stepper, Trial
-from bilevel_dsl.methods.starts import nearest_feasible
+from bilevel_dsl.methods.starts import nearest_feasible, optimise_on_face
 from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.verification.claims import Incumbent
@@ -57,19 +57,33 @@ def _nonconvex(structure: Structure) -> str | None:
 
 def _follow(context: Context, known: Incumbent | None) -> Proposals[None]:
     """Descends in the continuous variables from each best point that another method finds."""
-    leader = context.form.leader
-
-    def work(emit: Emit, deadline: Deadline) -> None:
-        stepper = Stepper(context, emit, deadline, x)
-        _refine(stepper, stepper.trial(stepper.coordinates.of(x[: leader.visible])))
-
     for _ in range(_WAITED_TURNS):
         best = context.best.incumbent
         if best and (known is None or best.value < known.value - _GAIN * abs(best.value)):
-            x = best.point[leader.symbol]
-            yield from streamed(context, work)
+            yield from _descend_from(context, best)
             known = context.best.incumbent
         yield Pause()
+
+
+def _descend_from(context: Context, best: Incumbent) -> Proposals[None]:
+    x = best.point[context.form.leader.symbol]
+
+    def work(emit: Emit, deadline: Deadline) -> None:
+        stepper = Stepper(context, emit, deadline, x)
+        _refine(stepper, stepper.trial(stepper.coordinates.of(x[: context.form.leader.visible])))
+        stepper.propose()
+
+    yield from streamed(context, work)
+
+
+def _refine_best(context: Context) -> Proposals[None]:
+    """Takes the best point to the bottom of its valley: along the response if that is unique, and then on its face."""
+    form = context.form
+    has_continuous = form.leader.variables.integer.sum() < form.leader.visible
+    if context.best.incumbent and has_continuous and context.structure.has_unique_responses:
+        yield from _descend_from(context, context.best.incumbent)
+    if context.best.incumbent and not (form.has_integer_follower or form.semidefinite):
+        yield from optimise_on_face(context, context.best.incumbent.point)
 
 
 def first_start(context: Context) -> Point:
@@ -200,4 +214,5 @@ def _restart(stepper: Stepper, random: np.random.Generator, deadline: Deadline) 
 
 
 DESCENT = Method("descent", "descent", _obstacle, _run)
+REFINEMENT = Method("refinement", "descent", lambda _: None, _refine_best)
 MIXED_DESCENT = Method("mixed descent", "descent", _mixed_obstacle, lambda context: _follow(context, None))
