@@ -73,7 +73,7 @@ def test_a_rival_sees_no_helper_that_is_free_to_rise():
         bl.Problem(bl.Leader(x, cp.Maximize(b)), first, second).solve()
 
 
-@pytest.mark.parametrize("big", [1e9, 1e12])
+@pytest.mark.parametrize("big", [2e9, 1e12])
 @pytest.mark.parametrize("is_negated", [False, True])
 @pytest.mark.parametrize("is_divided", [False, True])
 def test_a_big_m_row_forces_its_switch(big, is_negated, is_divided):
