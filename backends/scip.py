@@ -154,6 +154,8 @@ def _configure(model: Any, request: Request) -> None:
             "constraints/nonlinear/tightenlpfeastol": False,
             # Presolve crashes on a product of binaries of which an equation has fixed or replaced one.
             "constraints/nonlinear/reformbinprods": False,
+            # These cuts take a row x <= c z for the bound x <= c, and so can cut off the optimum.
+            "constraints/SOS1/boundcutsfreq": -1,
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,

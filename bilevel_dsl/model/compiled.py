@@ -99,7 +99,7 @@ class Compiled:
         try:
             workspace = self._workspace("presolved", presolved.form)
             if presolved.form is not presolved.original:
-                self._check_exact(workspace)
+                self.check_exact(workspace)
             return workspace, presolved, lowered
         except ModelError as error:  # A sign that an atom needs may be in sight only in the rows as written.
             try:
@@ -116,7 +116,7 @@ class Compiled:
         )
         return self._workspace("for any plan", presolved.form), presolved, lowered
 
-    def _check_exact(self, workspace: Workspace) -> None:
+    def check_exact(self, workspace: Workspace) -> None:
         """Where the response is unique, a pessimist's problem is solved as an optimist's."""
         if any(helper.side for level in workspace.form.levels for helper in level.helpers):
             structure = workspace.structure

@@ -275,7 +275,10 @@ class Problem:
         lowered = lower(self._leader, levels, [own._stand_ins for own in levels], self._is_nested, keeps_domains=True)
 
         def status(form: StandardForm, clock: Clock) -> Status:
-            workspace = Workspace.prepare(presolve(form, self._setting).form, None)
+            reduced = presolve(form, self._setting).form
+            workspace = Workspace.prepare(reduced, None)
+            if reduced is not form:
+                self._compiled.check_exact(workspace)
             start = workspace.scaled.original.origin()
             if not (self._is_nested or self._has_ties(workspace)):
                 return solve(workspace, options, clock, start, enough=math.isfinite).result.status
