@@ -68,7 +68,9 @@ def _exact_points(
     objective = followers.workspace.form.objective
     if response and followers.needs_polish and not followers.may_be_tied(response):
         return [response]
-    points = [response, followers.polished(rough)]
+    points = [response]
+    if not response or _may_name_a_tie(candidate, rough, followers):
+        points.append(followers.polished(rough))
     if candidate.ties and not followers.workspace.structure.is_convex:
         points.append(nudged(followers, rough))
     are_cheap = followers.are_linear and followers.workspace.structure.pair_count <= _CHEAP_TIES
@@ -77,6 +79,16 @@ def _exact_points(
         if favourite and (objective(favourite) < objective(response) or not claims.verifier.holds(response)):
             points.append(followers.polished(favourite) or favourite)
     return sorted(filter(None, points), key=objective)
+
+
+def _may_name_a_tie(candidate: Candidate, rough: Point, followers: Followers) -> bool:
+    """Not if x alone was proposed to convex followers, or the rough response is only a working set's own."""
+    x = followers.workspace.form.leader.symbol
+    if not followers.workspace.structure.is_convex:
+        return True
+    if not candidate.ties and any(solver.working_sets for solver in followers.solvers):
+        return False
+    return not _is_near(rough, followers.admissible({x: rough[x]}), followers, 0.0)
 
 
 def _is_near(point: Point, other: Point, followers: Followers, distance: float) -> bool:
