@@ -94,7 +94,24 @@ class Newton:
             is_limit = (at.jacobian.sizes @ (1.0 * ~is_open) == 0)[: self._count]
             iterate = replace(iterate, is_active=is_active & ~is_limit | self._is_equality)
             iterate = replace(iterate, side=side * (~is_open | (lower == upper)))
-        return self.moved(iterate, point)
+        return self.moved(self._with_held_helpers(iterate, point), point)
+
+    def _with_held_helpers(self, iterate: Iterate, point: Point) -> Iterate:
+        """An epigraph variable that costs nothing is held by no row. Once it costs something, it would make a ray."""
+        level, at = self.functions.levels[0], iterate.at
+        if len(self.functions.levels) > 1 or level.written == level.inequalities.size:
+            return iterate
+        is_held = np.pad(iterate.is_active, (0, len(at.rows) - self._count), constant_values=True)
+        is_loose = (iterate.side == 0) & (np.arange(len(at.y)) >= level.visible) & (is_held @ at.jacobian.sizes == 0)
+        if not is_loose.any():
+            return iterate
+        at = self.functions.at(np.where(is_loose, level.tighten(point | {level.symbol: at.y}), at.y), point)
+        is_tight = np.abs(at.rows) <= VIOLATION * at.row_sizes
+        rows = level.written + np.flatnonzero(is_tight[level.written : level.inequalities.size])
+        entries = at.jacobian.matrix[rows][:, is_loose].tocoo()
+        is_active = iterate.is_active.copy()
+        is_active[rows[entries.row[np.unique(entries.col, return_index=True)[1]]]] = True
+        return replace(iterate, at=at, is_active=is_active)
 
     def has_few_limits(self, count: int) -> bool:
         """Whether no more inequalities and bounds than this can become active."""
@@ -224,7 +241,9 @@ class Newton:
         y = np.clip(at.y, lower, upper)
         if not changes and np.array_equal(y, at.y):
             return trial, 0
-        return Iterate(self.functions.at(y, point), trial.multipliers, is_active, side), changes
+        revised = Iterate(self.functions.at(y, point), trial.multipliers, is_active, side)
+        revised = self._with_held_helpers(revised, point)
+        return revised, int((revised.is_active != trial.is_active).sum() + (side != trial.side).sum())
 
     def _is_feasible(self, iterate: Iterate) -> bool:
         at = iterate.at
