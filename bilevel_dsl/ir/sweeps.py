@@ -83,14 +83,16 @@ class DataMatrix:
 class Sweeps:
     """`forms` is A, and `linear` has each output's c. Every function takes s and the parameters p, as flat vectors."""
 
-    def __init__(self, tape: Tape, variables: Sequence[Symbol], parameters: Sequence[Symbol]) -> None:
+    def __init__(
+        self, tape: Tape, variables: Sequence[Symbol], parameters: Sequence[Symbol], dense: float = _DENSE
+    ) -> None:
         self.tape, first = tape, tape.first_term
         blocks = [argument for layer in tape.layers for argument in layer.arguments]
         wide = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], tape.width)) for b in blocks]
         arguments = sp.vstack([sp.csr_array((0, tape.width)), *wide], format="csr")
         on_variables = tape.slopes(variables, arguments)
         self.rows = np.flatnonzero(np.diff(on_variables.indptr))
-        self.forms, self.linear = DataMatrix(on_variables[self.rows]), tape.slopes(variables)
+        self.forms, self.linear = DataMatrix(on_variables[self.rows], dense), tape.slopes(variables)
         self.on_parameters = sp.hstack([arguments[:, :1], tape.slopes(parameters, arguments)], format="csr")
         self.direct = sp.hstack([tape.outputs[:, :1], tape.slopes(parameters)], format="csr")
         self.on_terms, self.of_terms = arguments[:, first:], tape.outputs[:, first:]

@@ -223,8 +223,9 @@ def _level_gradient(level: Level, point: Point) -> Point:
 
 
 def _gradient(scalar: Expression, point: Point) -> Point:
+    sweeps = Sweeps(Tape(scalar), list(point), [], dense=1.0)  # One product does not repay a dense copy.
     with np.errstate(all="ignore"):
-        return by_symbol(point, Sweeps(Tape(scalar), list(point), []).gradient(join(point.values()), np.zeros(0)))
+        return by_symbol(point, sweeps.gradient(join(point.values()), np.zeros(0)))
 
 
 def _parameters_of(nodes: Sequence[Any]) -> list[Any]:

@@ -206,3 +206,20 @@ def test_bad_input():
     inner = bl.Problem(bl.Leader([z], cp.Maximize(y)), bl.Follower([y], cp.Minimize(y), [y >= z - x]))
     with pytest.raises(bl.ModelError, match="two levels"):
         bl.Problem(bl.Leader([x], cp.Minimize(y)), inner).respond()
+
+
+def test_hinges_whose_weight_was_zero_need_no_library(monkeypatch):
+    """With the cost (y - c)^2 / 2 + x pos(y - 1), a target c above 1 + x gives y = c - x, and one below 1 gives c."""
+    target, x, y = (
+        np.append(np.linspace(2, 3, 40), np.linspace(-1, 0.5, 40)),
+        cp.Variable(3, nonneg=True),
+        cp.Variable(80),
+    )
+    cost = cp.sum_squares(y - target) / 2 + sum(x[k] * cp.sum(cp.pos(y - place)) for k, place in enumerate((1, 4, 5)))
+    problem = bl.Problem(bl.Leader([x], cp.Minimize(cp.sum(y))), bl.Follower([y], cp.Minimize(cost)))
+    x.value = np.zeros(3)
+    problem.respond()
+    monkeypatch.setattr("bilevel_dsl.lower_level.libraries.Libraries.solve", None)
+    x.value = np.full(3, 0.25)
+    assert problem.respond().status == "feasible"
+    assert y.value == pytest.approx(target - 0.25 * (target > 1))
