@@ -43,10 +43,8 @@ class Attacker:
     def __init__(self, session: Session, nesting: Nesting) -> None:
         self._session, self._nesting, self._x = session, nesting, nesting.first.symbol
         self._forms = {"attack": nesting.attack(np.zeros(self._x.size)), "sabotage": nesting.sabotage()}
-        self._sabotages = ["sabotage"]
         if not self._is_defined(stack([nesting.third.inequalities, nesting.third.equalities])):
             self._forms["domains"] = nesting.sabotage_of_domains()
-            self._sabotages.insert(0, "domains")
         self._workspaces: dict[str, Workspace] = {}
         self._last: Point = {}
         self._known: list[Array] = []
@@ -61,8 +59,8 @@ class Attacker:
         is_settled = result.status == Status.OPTIMAL or not is_enough
         is_safe = is_settled and self._has_one_response(x)
         if is_settled and not is_safe:
-            is_safe = "domains" not in self._sabotages or self._is_defined(self._nesting.domains)
-            for name in self._sabotages:
+            is_safe = "domains" not in self._forms or self._is_defined(self._nesting.domains)
+            for name in (own for own in ("domains", "sabotage") if own in self._forms):
                 sabotage = self._solve(name, x, tolerances.RECOURSE)
                 if sabotage.point and -(sabotage.result.value or 0.0) > tolerances.RECOURSE:
                     return Attack({self._x: x, z: sabotage.point[z]}, math.inf, is_proved=True)

@@ -99,10 +99,14 @@ class Followers:
 
     def favourite(self, response: Point) -> Point | None:
         """The leader's choice among the responses that are as good as this one. The leader's constraints count."""
-        if self.needs_polish and not self.may_be_tied(response):
+        if self.leaves_no_choice(response):
             return None
         tied = best_response(self.workspace, response, **self.deadline.settings)
         return tied and self.within_bounds(tied)
+
+    def leaves_no_choice(self, response: Point) -> bool:
+        """Whether a search among the ties can be spared. Linear followers are not asked, since theirs is one LP."""
+        return self.needs_polish and not self.may_be_tied(response)
 
     def may_be_tied(self, response: Point) -> bool:
         """False if the leader cannot tell this response from any other optimal one."""

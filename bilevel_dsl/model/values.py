@@ -32,9 +32,8 @@ class Values:
         """The variables' values, with zero or the nearest bound for those that have none."""
         point = self._lowered.form.origin()
         for variable, symbol, entries in self._variables():
-            value = variable.value if variable.sparse_idx is None else variable.value_sparse
-            if value is not None and np.isfinite(flat(value)).all():
-                point[symbol][entries] = flat(value)
+            if (value := _finite_value(variable)) is not None:
+                point[symbol][entries] = value
             elif required:
                 raise ModelError(
                     f"The variable {variable.name()} has no finite value to verify. Set its .value, or solve first."
@@ -45,12 +44,11 @@ class Values:
         """The leader's values, which must all be set. The followers' are left out."""
         point = self._lowered.form.origin()
         for variable, span in spans(self._leader.variables):
-            value = variable.value if variable.sparse_idx is None else variable.value_sparse
-            if value is None or not np.isfinite(flat(value)).all():
+            if (value := _finite_value(variable)) is None:
                 raise ModelError(
                     f"The leader's variable {variable.name()} has no finite value to respond to. Set its .value."
                 )
-            point[self._lowered.form.leader.symbol][span] = flat(value)
+            point[self._lowered.form.leader.symbol][span] = value
         return point
 
     @property
@@ -86,6 +84,12 @@ class Values:
         for variable, symbol, entries, source in targets:
             # `save_value` is what cvxpy's own solvers use; `.value` would refuse a point within tolerance of a bound.
             variable.save_value(None if source is None else source[symbol][entries].reshape(variable.shape, order="F"))
+
+
+def _finite_value(variable: Any) -> Array | None:
+    value = variable.value if variable.sparse_idx is None else variable.value_sparse
+    entries = None if value is None else flat(value)
+    return entries if entries is not None and np.isfinite(entries).all() else None
 
 
 def holders(leaders: Sequence[Leader], followers: Sequence[Leader | Follower]) -> list[Any]:

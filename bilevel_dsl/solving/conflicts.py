@@ -19,7 +19,6 @@ from bilevel_dsl.ir.expression import Array, join, lift, stack
 from bilevel_dsl.ir.limits import FAR
 from bilevel_dsl.ir.program import Constraints
 from bilevel_dsl.ir.registry import Solver, for_tree
-from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.proofs.tree import TOLERANCE
 from bilevel_dsl.reformulations.parts import high_point
 
@@ -112,7 +111,7 @@ class Feasibility:
         for kind, side, far in zip(SIDES, program.bounds, (-np.inf, np.inf), strict=True):
             is_open = program.pack({f.symbol: _marks(dropped, n, kind, f.symbol.size) for n, f in levels}) > 0
             bounds.append(np.where(is_open, far, side))
-        count = sum(block.expression.size for block in program.constraints)
+        count = program.constraint_count
         is_margin = np.isin(np.arange(len(is_free)), np.arange(count - self._poles.expression.size, count))
 
         def solve(is_free: Array) -> Solution:
@@ -125,9 +124,7 @@ class Feasibility:
         # SCIP takes a row for met at its pole, where it has no value. Such a point shows nothing, and is kept out.
         if answer.point is not None and is_margin.any():
             with np.errstate(all="ignore"):
-                values = Tape(stack(block.expression for block in program.constraints))(
-                    {**program.parameters, **program.unpack(answer.point)}
-                )
+                values = program.tape({**program.parameters, **program.unpack(answer.point)})[1 : 1 + count]
             if not (np.abs(values[~(is_free | is_margin)[:count]]) < FAR).all():
                 answer = solve(is_free)
         if answer.outcome == Outcome.INFEASIBLE:

@@ -66,7 +66,7 @@ def _exact_points(
 ) -> list[Point]:
     """The response, the one next to the rough point, and the leader's favourite among the ties; the best first."""
     objective = followers.workspace.form.objective
-    if response and followers.needs_polish and not followers.may_be_tied(response):
+    if response and followers.leaves_no_choice(response):
         return [response]
     points = [response]
     if not response or _may_name_a_tie(candidate, rough, followers):

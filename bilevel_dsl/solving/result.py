@@ -101,7 +101,7 @@ class Result(Displayed):
             return self.value
         workspace = self._workspace.emptied()
         followers = Followers(workspace, Deadline())
-        if followers.needs_polish and not followers.may_be_tied(self._point):
+        if followers.leaves_no_choice(self._point):
             return self.value
         worst = ties.pessimistic_value(workspace, self._point, followers.polished)
         return None if worst is None else self._workspace.scaled.value(worst)

@@ -83,8 +83,8 @@ class AsWritten:
             allowed = tolerances.REPORTED_MULTIPLIERS * sizes
             slack = np.minimum(np.where(multipliers > 0, rows.high - values, values - rows.low), self._spans(terms))
             products = (np.abs(multipliers) * slack)[rows.role == Role.WRITTEN]
-            room = (np.minimum(own, np.abs(w) + self._units) for own in (w - columns.lower, columns.upper - w))
-            apart = state.below * next(room) + state.above * next(room)
+            down, up = np.minimum([w - columns.lower, columns.upper - w], np.abs(w) + self._units)
+            apart = state.below * down + state.above * up
         return bool(
             (np.maximum(residual, apart) <= allowed[columns.owner])[is_followers].all()
             and (products <= allowed[rows.owner[rows.role == Role.WRITTEN]]).all()
