@@ -1,12 +1,15 @@
 """The methods that need no special structure."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
-from models import build, only
+from models import assert_proved, build, only
 from scipy.optimize import least_squares
 
 import bilevel_dsl as bl
+from bilevel_dsl.heuristics import high_point
 from bilevel_dsl.heuristics.direct_search.search import DIRECT_SEARCH
 from bilevel_dsl.heuristics.first_points import FIRST_POINTS
 
@@ -16,6 +19,29 @@ def test_the_high_point_gives_a_point_where_start_and_centre_do_not(monkeypatch)
     only(monkeypatch, [FIRST_POINTS])
     x, y = cp.Variable(bounds=[0, 10]), cp.Variable()
     assert build(x, y, x, -y, [y <= x], [y >= 9]).solve().value == pytest.approx(9)
+
+
+@pytest.mark.parametrize("is_zero_sum", [False, True])
+def test_the_high_point_goes_on_where_few_plans_have_a_response(monkeypatch, is_zero_sum):
+    """The follower's two bits must complete an equation. Of the completions, it takes the one of most worth."""
+    only(monkeypatch, [FIRST_POINTS])
+    monkeypatch.setattr(high_point, "_NODES", 1)
+    random = np.random.default_rng(0)
+    weights, costs = random.integers(1000, 9999, 14), np.append(random.integers(1, 20, 12), [is_zero_sum, 0])
+    total, plans = weights[::2].sum(), np.array(list(itertools.product([0, 1], repeat=14)))
+    x, y = cp.Variable(12, boolean=True), cp.Variable(2, boolean=True)
+    both = cp.hstack([x, y])
+    result = build(x, y, costs @ both, -y[0], [weights @ both == total]).solve(work_limit=5)
+    # The four sums of the follower's weights differ, so each plan has one completion at most.
+    assert_proved(result, (plans @ costs)[plans @ weights == total].min())
+
+
+def test_a_loose_high_point_is_a_bound_and_no_proof(monkeypatch):
+    """The follower takes y = x, so the leader pays x + 2y >= 3. If the follower obeyed, it would pay 1."""
+    only(monkeypatch, [FIRST_POINTS])
+    x, y = cp.Variable(integer=True, bounds=[1, 5]), cp.Variable(integer=True, bounds=[0, 5])
+    result = build(x, y, x + 2 * y, -y, [y <= x]).solve(presolve=False)
+    assert (result.status, result.value, result.bound) == ("feasible", pytest.approx(3), pytest.approx(1))
 
 
 def test_a_group_moves_where_no_single_bid_can(monkeypatch):
