@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
+from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.tolerances import HUGE, INFINITE
 
@@ -34,6 +35,8 @@ _FOR_THE_BOUND = {**dict.fromkeys(_SUB_MIPS, False), "mip_pscost_minreliable": 1
 _INTERIOR_NONZEROS = 30_000
 # The measured time between two polls at the root of a MIP stops growing at about this many entries.
 _LARGEST_ROUND = 25_000
+# A root without presolve earns a point if it ends the solve, up to so many. It loses this many if it does not.
+_MOST_EASE, _FAILURE = 10, 2
 # Up to this many coefficients are changed one by one.
 _FEW_CHANGES = 50
 
@@ -54,7 +57,10 @@ class HighsBackend:
         if self._integer and (program.size <= _SMALL_MIP or program.integer.sum() <= _FEW_INTEGERS):
             for name in (*_SUB_MIPS, "mip_heuristic_run_feasibility_jump", "mip_detect_symmetry", "mip_allow_restart"):
                 self._set(name, False)
+        self._is_new, self._ease = True, 0
         self._data: Any = None
+        self._kept: Any = slice(None)  # The rows that HiGHS has, and the entries that are left with them.
+        self._size = program.tape.entry_count
         self._bounds = program.bounds  # As HiGHS has them.
         self._last: Request | None = None
 
@@ -74,9 +80,15 @@ class HighsBackend:
             old, self._data = None if last is None else self._data, self._program.matrices(request.parameters)
             if not (np.isfinite(self._data.offset).all() and _is_below(self._data.matrix.data, HUGE)):
                 return False
-            codes += self._change_matrix(old)
+            codes += [] if self._integer else self._change_matrix(old)
             last = None
         data, size = self._data, self._program.size
+        if self._integer and (
+            last is None or last.bounds is not request.bounds or last.row_bounds is not request.row_bounds
+        ):
+            self._kept = self._live_rows(request)
+            codes.append(self._pass_matrix(data.matrix[self._kept]))
+            last = None
         if last is None or last.cost is not request.cost:
             cost = data.cost if request.cost is None else request.cost
             if not _is_below(cost, INFINITE):
@@ -88,8 +100,8 @@ class HighsBackend:
             codes.append(highs.changeColsBounds(len(moved), moved, low[moved], high[moved]))
             self._bounds = low.copy(), high.copy()
         if last is None or last.row_bounds is not request.row_bounds:
-            low, high = (side - data.offset for side in request.row_bounds)
-            codes.append(highs.changeRowsBounds(len(self._rows), self._rows, low, high))
+            low, high = ((side - data.offset)[self._kept] for side in request.row_bounds)
+            codes.append(highs.changeRowsBounds(len(low), self._rows[: len(low)], low, high))
         if highspy.HighsStatus.kError in codes:
             return False
         if last is None or last.tolerance != request.tolerance:
@@ -106,16 +118,26 @@ class HighsBackend:
         matrix = self._data.matrix
         changed = None if old is None else np.flatnonzero(old.matrix.data != matrix.data)
         if changed is None or len(changed) > _FEW_CHANGES:
-            basis, codes = self._highs.getBasis(), [self._pass_matrix()]
-            if old is not None and basis.valid and not self._integer:
+            basis, codes = self._highs.getBasis(), [self._pass_matrix(matrix)]
+            if old is not None and basis.valid:
                 basis.alien = True  # HiGHS then mends it if it has become singular.
                 self._highs.setBasis(basis)
             return codes
         columns = np.searchsorted(matrix.indptr, changed, side="right") - 1
         return list(map(self._highs.changeCoeff, matrix.indices[changed], columns, matrix.data[changed]))
 
-    def _pass_matrix(self) -> Any:
-        matrix, lp = self._data.matrix, highspy.HighsLp()
+    def _live_rows(self, request: Request) -> Any:
+        """Those that can fail within the bounds. A MIP has no basis to keep, and HiGHS is slow to drop the others."""
+        matrix, (low, high) = self._data.matrix.tocsr(), (side - self._data.offset for side in request.row_bounds)
+        with np.errstate(invalid="ignore"):
+            least, most = row_ranges(matrix, request.bounds)
+        is_live = ~((least >= low) & (most <= high))
+        self._size = max(self._program.tape.entry_count - int(np.diff(matrix.indptr)[~is_live].sum()), 0)
+        work.charge(work.EVALUATION, matrix.nnz, count=4)
+        return np.flatnonzero(is_live)
+
+    def _pass_matrix(self, matrix: Any) -> Any:
+        lp = highspy.HighsLp()
         lp.num_row_, lp.num_col_ = matrix.shape
         lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(matrix.shape[1])
         lp.row_lower_ = lp.row_upper_ = np.zeros(matrix.shape[0])
@@ -134,7 +156,6 @@ class HighsBackend:
         if self._integer:
             self._set("mip_abs_gap", request.gap)
             self._set("mip_rel_gap", request.relative_gap)
-            self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
             # From version 1.16, HiGHS ignores this in a MIP, and only `latest_start` prunes.
             self._set("objective_bound", request.cutoff - constant)
             for name, value in () if request.own_heuristics else _FOR_THE_BOUND.items():
@@ -143,7 +164,7 @@ class HighsBackend:
             self._set("solver", "ipx" if is_cold else "simplex")
             # Without presolve, HiGHS keeps the basis, the ray and exact statuses.
             self._set("presolve", "on" if is_cold else "off")
-        status = self._run(request)
+        status = self._run_mip(request) if self._integer else self._run(request)
         # A basis from other data can be too ill-conditioned to start from, and either method may fail alone.
         for strategy in () if self._integer else (_DUAL_SIMPLEX, _PRIMAL_SIMPLEX):
             if status in _OUTCOMES:
@@ -170,6 +191,24 @@ class HighsBackend:
         duals = -np.array(answer.row_dual), -np.array(answer.col_dual)
         return Solution(outcome, np.array(answer.col_value), value, *duals, bound=value)
 
+    def _run_mip(self, request: Request) -> Any:
+        """Presolve can take most of the time of an easy MIP. So while that mostly works, the root is tried without."""
+        if self._ease > 0:
+            self._set("presolve", "off")
+            self._set("mip_max_nodes", 1)
+            if (status := self._run(request)) in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
+                self._ease = min(self._ease + 1, _MOST_EASE)
+                return status
+            self._ease -= _FAILURE
+            self._set("time_limit", request.seconds)
+        self._set("presolve", "choose")
+        self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+        status = self._run(request)
+        if self._is_new and self._program.size <= _SMALL_MIP and self._highs.getInfo().mip_node_count <= 1:
+            self._ease = _FAILURE + 1
+        self._is_new = False
+        return status
+
     def _start_by_blocks(self, request: Request) -> bool:
         data, guard = self._data, Guard(request)
         cost = data.cost if request.cost is None else request.cost
@@ -190,7 +229,7 @@ class HighsBackend:
         return status
 
     def _run_polled(self, request: Request) -> Any:
-        highs, size = self._highs, self._program.tape.entry_count
+        highs, size = self._highs, self._size
         if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
             status = self._status(highs.run())
             work.charge(work.HIGHS_LP, size)

@@ -149,3 +149,12 @@ def test_a_large_lp_of_independent_blocks(demand):
     if demand < 40:
         assert answer.value == pytest.approx(merit[:, :7].sum() + merit[:, 7].sum() / 2)
         assert answer.multipliers == pytest.approx(merit[:, 7])
+
+
+def test_a_row_that_was_idle_in_a_mip_returns_when_the_bounds_widen():
+    """Maximises y0 + y1 over integers with 2 y0 + 2 y1 <= 7, which cannot fail while both are at most one."""
+    y = Symbol.vector("y", 2)
+    rows = (Constraints("sum", 2.0 * y.expression.sum() - 7.0),)
+    solver = Solver(Program("two integers", -y.expression.sum(), (Variables.of(y, 0.0, 5.0, True),), rows), "highs")
+    values = [solver.solve(bounds=(np.zeros(2), np.full(2, most))).value for most in (1.0, 5.0, 1.0, 2.0)]
+    assert values == pytest.approx([-2, -3, -2, -3])
