@@ -5,7 +5,7 @@ method on their joint KKT conditions finishes. That need not converge, so verifi
 """
 
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from bilevel_dsl.lower_level.convex import POLISH
 from bilevel_dsl.lower_level.expansion import Functions
 from bilevel_dsl.lower_level.newton import Newton, NotAttained
 from bilevel_dsl.lower_level.solver import FollowerSolver
+from bilevel_dsl.lower_level.stored import StoredResponses
 from bilevel_dsl.lower_level.ties import best_response
 from bilevel_dsl.lower_level.tolerances import FINE, ROUGH_TIE
 from bilevel_dsl.lower_level.uniqueness import may_be_tied
+from bilevel_dsl.structure.monotone import find_monotone
 from bilevel_dsl.workspace import Workspace
 
 # In a game, the followers answer in turn for so many sweeps, and Newton's method is tried on every third.
@@ -41,6 +43,12 @@ class Followers:
         """Whether some follower is convex and not linear."""
         self.needs_polish = not (self.are_linear or self._form.has_integer_follower)
         """Whether a method's point may pass verification and still be off, until Newton's method has polished it."""
+
+    @cached_property
+    def stored(self) -> StoredResponses | None:
+        """The responses that the methods of this solve have put by for each other, if the followers are monotone."""
+        model, monotone = self.workspace.structure.linear, find_monotone(self.workspace.structure)
+        return StoredResponses(model, monotone) if model and monotone else None
 
     @property
     def are_hard(self) -> bool:

@@ -31,6 +31,11 @@ def zero_sum_weights(form: StandardForm) -> Array | None:
     return np.array(weights)
 
 
+def common_weight(weights: Array | None) -> float:
+    """The one weight that all followers have, or else zero."""
+    return float(weights[0]) if weights is not None and weights.min() == weights.max() else 0.0
+
+
 def _is_refuted(form: StandardForm, level: Level) -> bool:
     """A few points can show that the game is not zero-sum, and spare multiplying them out."""
     random = np.random.default_rng(0)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from models import assert_proved, build, network, only
 
 from bilevel_dsl.exact.branch_and_cut.linking import Linking
+from bilevel_dsl.exact.branch_and_cut.master import BRANCH_AND_CUT
 from bilevel_dsl.heuristics.direct_search.search import DIRECT_SEARCH
 from bilevel_dsl.heuristics.first_points import FIRST_POINTS
 from bilevel_dsl.heuristics.hypergradient.descent import MIXED_DESCENT
@@ -70,6 +71,62 @@ def test_interdiction_of_a_packing(seed, count, whole, leader, signed):
         lambda x: (own @ x, wish, np.zeros((0, 5)), []),
     )
     assert_proved(problem.solve(method="global"), expected)
+
+
+def monotone(random, kind):
+    """Rows `A x + B y <= b` and the follower's cost, for five binary x and for y = (five sites, four customers)."""
+    near, sites, customers, none = random.integers(0, 2, (4, 5)), np.eye(5, 9), np.eye(4, 9, 5), np.zeros((4, 5))
+    served, closing = near @ sites, (np.eye(5), sites, np.ones(5))
+    distance, cost = random.integers(0, 5, (4, 5)), np.append(random.integers(-1, 2, 5), -random.integers(1, 9, 4))
+    blocks = {
+        "location": [
+            (np.eye(5), customers[j] - (far < far[:, None]) @ sites, np.ones(5)) for j, far in enumerate(distance)
+        ],
+        "coverage": [closing, (none, customers - served, np.zeros(4))],
+        "fortification": [(-near, customers, np.zeros(4)), (none, customers - sites[:4], np.zeros(4))],
+        "shortage": [closing, (none, -customers - 1.5 * served, -random.integers(1, 4, 4))],
+        "shared": [(2.5 * np.eye(5), sites + near.T @ customers, np.full(5, 2.5))],
+    }[kind]
+    budget = np.zeros((1, 5)), (random.integers(1, 3, 5) @ sites)[None], [3]
+    A, B, b = (np.concatenate(part) for part in zip(*blocks, budget, strict=True))
+    upper = np.repeat([1, {"shortage": np.inf, "shared": 2}.get(kind, 1)], [5, 4])
+    return A, B, b, np.abs(cost) if kind == "shortage" else cost, upper
+
+
+@pytest.mark.parametrize("kind", ["location", "coverage", "fortification", "shortage", "shared"])
+@settings(max_examples=3)
+@given(seeds, st.sampled_from([5, 9]), st.booleans(), st.booleans())
+def test_stored_responses_bound_every_plan(kind, seed, whole, zero_sum, intruder):
+    """An intruding entry can break the follower's monotony. Then no response may be stored, or it must still bound."""
+    random = np.random.default_rng(seed)
+    A, B, b, cost, upper = monotone(random, kind)
+    B[random.integers(len(B)), random.integers(9)] += intruder * random.choice([-1, 1])
+    own, wish = random.integers(-2, 2, 5), -cost if zero_sum else random.integers(0, 4, 9)
+    x, y = cp.Variable(5, boolean=True), cp.Variable(9, integer=[np.arange(whole)], bounds=[np.zeros(9), upper])
+    problem = build(x, y, own @ x + wish @ y, cost @ y, [A @ x + B @ y <= b], [cp.sum(x) == 2])
+    expected = by_linear_programs(
+        binary_points(5, lambda x: x.sum() == 2),
+        lambda x: (cost, B, b - A @ x, {"bounds": (0, upper), "integrality": np.arange(9) < whole}),
+        lambda x: (own @ x, wish, np.zeros((0, 9)), []),
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        only(patch, exact=[BRANCH_AND_CUT])
+        assert_proved(problem.solve(), expected)
+
+
+def test_the_search_and_the_tree_share_a_rivals_responses():
+    """Twelve equal towns lie on a ring, and each side opens two shops. A rival takes those strictly nearer to it.
+
+    In a gap of g steps between our shops, one of its shops takes g // 2 towns and two take g - 1. So gaps of 6 and 6
+    lose 6, and gaps of 5 and 7 lose max(2 + 3, 6). Any longer gap loses more.
+    """
+    apart = np.abs(np.arange(12) - np.arange(12)[:, None])
+    x, y, lost = (cp.Variable(12, boolean=True) for _ in range(3))
+    rows = [lost[j] <= 1 - x + (far < far[:, None]) @ y for j, far in enumerate(np.minimum(apart, 12 - apart))]
+    problem = build(x, [y, lost], cp.sum(lost), -cp.sum(lost), [cp.sum(y) == 2, *rows], [cp.sum(x) == 2])
+    with pytest.MonkeyPatch.context() as patch:
+        only(patch, [DIRECT_SEARCH], [BRANCH_AND_CUT])
+        assert_proved(problem.solve(work_limit=1), 6)
 
 
 @settings(max_examples=16)

@@ -11,9 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_dsl.exact.branch_and_cut.directions import Directions
-from bilevel_dsl.exact.branch_and_cut.packing import Packing
-from bilevel_dsl.exact.tree import Unsolved
-from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.exact.branch_and_cut.min_max import proved_response
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.lazy import Node, Row, Separation
 from bilevel_dsl.ir.program import Variables
@@ -33,8 +31,8 @@ _TABLE = 200_000
 
 
 class Linking:
-    def __init__(self, context: Context, model: LinearModel, packing: Packing | None) -> None:
-        self._context, self._model, self._packing = context, model, packing
+    def __init__(self, context: Context, model: LinearModel) -> None:
+        self._context, self._model, self._stored = context, model, context.followers.stored
         program, self._linking = model.program, np.flatnonzero(model.is_linking)
         lower, upper = (program.unpack(side) for side in model.decided_bounds())
         variables = (Variables(b.symbol, lower[b.symbol], upper[b.symbol], b.integer) for b in program.variables)
@@ -74,7 +72,7 @@ class Linking:
             return Separation(prune=node.is_integral)
         if is_fixed:
             return Separation(prune=True) if response is None else self._no_worse_than(self._model.cost @ response)
-        if response is not None and (cut := self._interdiction_cut(response, w)):
+        if response is not None and (cut := self._stored_cut(w)):
             return Separation(cuts=[cut])
         if response is not None and (children := self._directions.learn(node, response)) is not None:
             return Separation(prune=not children, children=children)
@@ -112,14 +110,12 @@ class Linking:
         w[self._linking] = links
         point = context.followers.admissible(model.program.unpack(w))
         point[context.form.leader.symbol][self._linking] = links
-        for solver in context.followers.solvers:
-            response = solver.solve(point, deadline)
-            if not response.proved or response.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE):
-                raise Unsolved
-            if response.point is None:
-                return self._solved.setdefault(key, None)
-            point |= response.point
+        if (answered := proved_response(context, point, deadline)) is None:
+            return self._solved.setdefault(key, None)
+        point = answered
         w = self._solved[key] = model.program.pack(point)
+        if self._stored:
+            self._stored.add(w)
         room = (model.limits - model.rows @ (w * model.is_follower))[self._linked]
         kept = max(_TABLE // max(len(room), 1), 1)
         self._costs = np.append(self._costs, model.cost @ w)[-kept:]
@@ -128,10 +124,10 @@ class Linking:
             emit(Candidate(point, exact=True))
         return w
 
-    def _interdiction_cut(self, response: Array, w: Array) -> Row | None:
-        if self._packing is None:
+    def _stored_cut(self, w: Array) -> Row | None:
+        """The most violated cut of a monotone follower's stored responses."""
+        if self._stored is None or not self._is_better(costs := self._stored.costs(w), w).any():
             return None
-        slopes, constant = self._packing.interdiction_cut(response[self._packing.items], len(w))
-        values = slopes + self._model.cost
-        is_violated = values @ w + constant > SOLVER_SLACK * max(abs(constant), 1.0)
-        return Row(np.flatnonzero(values), values[values != 0], -constant) if is_violated else None
+        slopes, constant = self._stored.cut(int(costs.argmin()), w)
+        values = np.append(-slopes, self._model.cost[len(slopes) :])
+        return Row(np.flatnonzero(values), values[values != 0], constant)

@@ -3,25 +3,31 @@
     minimise  F(x, y)  over both levels' rows and integrality,  subject to  f(y) <= phi(x),
 
 where phi(x) is the follower's least cost. The master drops the last row, which leaves the high-point relaxation, and a
-lazy-constraint callback enforces it (`linking.py`). Zero-sum interdiction has a smaller master (`min_max.py`).
+lazy-constraint callback enforces it (`linking.py`). A zero-sum game with a monotone follower has a smaller master
+(`min_max.py`).
 
 Both levels must be linear. The linking variables, those of x in the follower's rows, must be bounded integers, so
 that branching fixes them in the end. See Fischetti, Ljubic, Monaci and Sinnl, doi:10.1007/s10107-017-1189-5, for such
 a scheme. Their intersection cuts are not used here.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from bilevel_dsl.exact.branch_and_cut.interdiction import Interdiction
 from bilevel_dsl.exact.branch_and_cut.linking import Linking
-from bilevel_dsl.exact.branch_and_cut.min_max import MinMax
+from bilevel_dsl.exact.branch_and_cut.min_max import MinMax, proved_response
 from bilevel_dsl.exact.branch_and_cut.packing import find_packing
 from bilevel_dsl.exact.driver import Master, run_milp
+from bilevel_dsl.exact.tree import Unsolved
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.methods.contract import Context, Method
+from bilevel_dsl.structure.linear import LinearModel
 from bilevel_dsl.structure.record import Structure
+from bilevel_dsl.structure.zero_sum import common_weight
 
 
 def _obstacle(structure: Structure) -> str | None:
@@ -37,16 +43,28 @@ def _obstacle(structure: Structure) -> str | None:
 
 
 def _build(context: Context, deadline: Deadline) -> Master:
-    model, weights = context.structure.linear, context.structure.zero_sum_weights
+    model, weight = context.structure.linear, common_weight(context.structure.zero_sum_weights)
     assert model is not None
-    packing = find_packing(context.structure)
-    if packing and weights is not None and weights.min() == weights.max() > 0 and model.is_linking.any():
-        is_well_conditioned = defect(model.program, context.workspace.analysis.boxes, TREE_EPSILON) is None
-        if is_well_conditioned:
-            interdiction = MinMax(context, model, packing, float(weights[0]))
+    if weight and model.is_linking.any() and not defect(model.program, context.workspace.analysis.boxes, TREE_EPSILON):
+        if packing := find_packing(context.structure):
+            interdiction = Interdiction(context, model, packing, weight)
             return Master(interdiction.with_dominance(), lazy=interdiction)
-    linking = Linking(context, model, packing)
+        if (least := _least_profit(context, model, deadline)) > -np.inf:
+            min_max = MinMax(context, model, weight, least)
+            return Master(min_max.program, lazy=min_max)
+    linking = Linking(context, model)
     return Master(linking.program, lazy=linking)
+
+
+def _least_profit(context: Context, model: LinearModel, deadline: Deadline) -> float:
+    """What a monotone follower makes at every x, by any one response. Minus infinity for another follower."""
+    if (stored := context.followers.stored) is None:
+        return -np.inf
+    if stored.most_cost == np.inf:
+        with suppress(Unsolved):
+            if point := proved_response(context, context.followers.admissible(context.start), deadline):
+                stored.add(model.program.pack(point))
+    return -stored.most_cost
 
 
 def _goes_first(structure: Structure) -> bool:

@@ -20,7 +20,8 @@ from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import LP_ACCURACY, TREE_FEASIBILITY, WHOLE
 
-# A rule that keeps rows active costs a least-squares solve for each entry of x in them, and is made for this many.
+# A rule that keeps rows active costs a least-squares solve for each entry of x in them, so it follows only this many:
+# those in the most rows.
 _MOST_TRACKED = 200
 # A slope below this is the error of that solve.
 _NEGLIGIBLE_SLOPE = 1e-11
@@ -87,7 +88,8 @@ class DecisionRules:
         on_y = sp.vstack([self._on_y[active], Tape(held).slopes([level.symbol])], format="csr")[:, free]
         on_x = sp.vstack([self._on_x[active], Tape(held).slopes(self._builder.given)], format="csc")
         moving = np.flatnonzero(np.diff(on_x.indptr))
-        if not (on_y.nnz and 0 < len(moving) <= _MOST_TRACKED):
+        moving = np.sort(moving[np.argsort(-np.diff(on_x.indptr)[moving], kind="stable")[:_MOST_TRACKED]])
+        if not (on_y.nnz and len(moving)):
             return None
         slopes = np.zeros((level.symbol.size, len(moving)))
         for index, column in enumerate(moving):

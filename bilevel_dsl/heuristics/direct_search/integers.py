@@ -2,6 +2,9 @@
 
 No assignment is tried twice. A move is likelier the more it bears on the followers, by the slope of their Lagrangian
 and of their nearly active constraints. Until the leader's constraints hold, no move may raise their violation.
+
+Where stored responses show that a move cannot beat the incumbent, their bound stands in for its value. So the search
+walks on that bound, and solves the followers only where it looks best.
 """
 
 import math
@@ -15,6 +18,7 @@ from bilevel_dsl.heuristics.direct_search.completion import Completion, needs_co
 from bilevel_dsl.heuristics.direct_search.trials import Trial, Trials
 from bilevel_dsl.ir.expression import Array, Point, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import LP_ACCURACY, WHOLE
 from bilevel_dsl.methods.contract import Candidate, Context, Proposals
@@ -29,6 +33,8 @@ _BLIND = 0.2
 _RESTART, _PATIENCE = 10, 500
 # The search ends when so many draws in a row bring nothing new, or two for each integer if that is fewer.
 _EXHAUSTED = 30
+# The cost of a move that solves nothing.
+_SCREENED_MOVE = work.Weight(300)
 
 
 class IntegerSearch(Annealer[Trial]):
@@ -87,6 +93,9 @@ class IntegerSearch(Annealer[Trial]):
             return None
         self._tried.add(self._key(moved))
         point = point | {self._x: moved}
+        if (bound := self._trials.bound(point)) >= context.best.value:
+            work.charge(_SCREENED_MOVE)
+            return Trial(point, np.array([bound]), np.zeros(1))
         point = (self._completion and self._completion.of(point)) or point
         trial = self._trials.at(point)
         point = trial.point or point

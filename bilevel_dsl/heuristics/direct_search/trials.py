@@ -13,6 +13,7 @@ from bilevel_dsl.ir.expression import Array, Point, join
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 from bilevel_dsl.lower_level.sensitivity import ResponseMap
 from bilevel_dsl.methods.contract import Context
+from bilevel_dsl.structure.zero_sum import common_weight
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,16 @@ class Trials:
         # A linear follower keeps its basis, and a curved one its active set.
         is_curved = structure.is_convex and not context.followers.are_linear
         self._respond = ResponseMap(context.followers).respond if is_curved else context.followers.rough_response
+        # A stored response saves a MIP. It bounds the leader's value only if the followers' gain is the leader's loss.
+        self._weight = common_weight(structure.zero_sum_weights) if context.form.has_integer_follower else 0.0
+        self._stored = context.followers.stored if self._weight else None
+
+    def bound(self, point: Point) -> float:
+        """A lower bound on the leader's value at the point's x, which takes no solve."""
+        model, x = self._context.structure.linear, point[self._context.form.leader.symbol]
+        if not (self._stored and model):
+            return -np.inf
+        return model.value(x) - self._weight * self._stored.costs(x).min(initial=np.inf)
 
     def at(self, point: Point) -> Trial:
         """Only the point's x matters. The rest is a start."""
@@ -62,6 +73,8 @@ class Trials:
         if response is None:
             return Trial.failed(blocks.count)
         response[leader.symbol] = leader.tighten(response)
+        if self._stored and (model := context.structure.linear):
+            self._stored.add(model.program.pack(response))
         if self._breaks_ties:
             response = context.followers.optimistic_response(response) or response
         values, violations = blocks.objectives(response), np.zeros(blocks.count)
