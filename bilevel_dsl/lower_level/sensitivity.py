@@ -73,13 +73,15 @@ class Derivative:
         jacobian = np.zeros((weights[symbols[0]].shape[0], count))
         if x not in functions.program.parameters:
             return jacobian
-        if len(rows) <= count:
+        is_seen = np.any([level.tape.entries(x, level.used) for level in functions.levels], axis=0)
+        columns = np.flatnonzero(is_seen[:count])
+        if len(rows) <= len(columns):
             for row in rows.tolist():
                 jacobian[row] = self.pull_back({symbol: _row(weights[symbol], row) for symbol in symbols})[x][:count]
             return jacobian
         system = self._system
         of_gradient, of_rows = (sp.csr_array(m.T) for m in system.at.by_parameters(system.tangent.multipliers, [x]))
-        for column in range(count):
+        for column in columns.tolist():
             shift = _row(of_gradient, column)
             step = system.solve(-shift, -(system.tangent.rows @ _row(of_rows, column)), _ACCURACY, self._deadline)[0]
             shift += system.hessian_times(step.y) + system.at.jacobian.transposed @ step.multipliers

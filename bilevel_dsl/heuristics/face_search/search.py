@@ -20,9 +20,9 @@ from bilevel_dsl.heuristics.starts import starting_point
 from bilevel_dsl.ir.expression import Array, Point, join
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Proposals, Step, needs_continuous
-from bilevel_dsl.methods.face_walk import optimise_on_face
+from bilevel_dsl.methods.face_walk import has_cheap_faces, optimise_on_face
 from bilevel_dsl.methods.rays import find_ray
-from bilevel_dsl.structure.record import FEW_COMPLEMENTARITIES, Structure
+from bilevel_dsl.structure.record import FEW_COMPLEMENTARITIES, FEW_VARIABLES, Structure
 
 # So many times, the penalty is merely lowered before a random perturbation is tried.
 _GENTLE_MOVES = 3
@@ -174,9 +174,12 @@ def _over_faces(context: Context) -> Proposals[None]:
 
 
 def _drawback(structure: Structure) -> str | None:
-    if structure.has_unique_responses and structure.is_large and not structure.has_many_local_minima:
-        return "the responses are unique, and descent can follow them"
-    return None
+    """Descent scans the box of a few variables. Among many it finds one local optimum, and this may find more."""
+    if not (structure.has_unique_responses and structure.is_large) or structure.has_many_local_minima:
+        return None
+    if structure.form.leader.visible > FEW_VARIABLES and has_cheap_faces(structure):
+        return None
+    return "the responses are unique, and descent can follow them"
 
 
 def _goes_first(structure: Structure) -> bool:

@@ -8,12 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from scipy.sparse.linalg import lsmr
 
 from bilevel_dsl.ir.expression import Array, Box
 from bilevel_dsl.ir.runtime import work
 
 # The most rounds, the most evaluations in one, and the most Newton steps back onto the constraints after it.
 _ROUNDS, _EVALUATIONS, _RESTORATIONS = 100, 60, 8
+# The most iterations for one of those Newton steps. What they leave undone falls to the next.
+_ITERATIONS = 200
 # The penalty grows by this factor after each round that does not cut the violation by as much.
 _GROWTH = 4.0
 # A constraint of unit slope is met within this distance.
@@ -65,10 +68,10 @@ def _restore(functions: Functions, z: Array, box: Box, is_tight: Array) -> None:
         is_tight, is_free = is_tight | (values > 0), (box[0] < z) & (z < box[1])
         if np.abs(values[is_tight]).max(initial=0.0) <= _MET / 100 or not is_free.any():
             return
-        shorter, longer = sorted((int(is_tight.sum()), int(is_free.sum())))
-        if shorter**2 * longer > LONGEST_STEP:
-            return
-        work.charge(work.DENSE_FACTORISATION, 20 * shorter**2 * longer)  # A singular value decomposition.
+        normals = slopes[np.ix_(is_tight, is_free)]
+        most = max(1, int(LONGEST_STEP / (2 * normals.size)))  # An iteration takes two products.
+        move, _, iterations, *_ = lsmr(normals, values[is_tight], atol=_MET, btol=_MET, maxiter=min(most, _ITERATIONS))
+        work.charge(work.PRODUCT, normals.size, 2 * iterations)
         z = z.copy()
-        z[is_free] -= np.linalg.lstsq(slopes[np.ix_(is_tight, is_free)], values[is_tight])[0]
+        z[is_free] -= move
         z = np.clip(z, *box)

@@ -1,4 +1,4 @@
-"""SciPy's local optimisers on the reduced problem: quasi-Newton, Gauss-Newton and Brent's method.
+"""Local optimisers on the reduced problem: quasi-Newton, Gauss-Newton and Brent's method.
 
 All evaluate through `trial`, which keeps and proposes the best point, and all are ended by `_watched` when they stop
 gaining. So nothing rests on what an optimiser returns, or on its own test of convergence.
@@ -12,15 +12,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, least_squares, minimize, minimize_scalar
+from scipy.optimize import Bounds, minimize, minimize_scalar
 
 from bilevel_dsl.heuristics.coordinates import Coordinates
 from bilevel_dsl.heuristics.hypergradient.augmented_lagrangian import LONGEST_STEP, augmented_lagrangian
+from bilevel_dsl.heuristics.hypergradient.linearised_response import LinearisedResponse, is_worth_linearising
 from bilevel_dsl.heuristics.hypergradient.reduced import Evaluation, ReducedProblem
 from bilevel_dsl.ir.expression import Array, Point
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.methods.contract import Candidate, Context
+from bilevel_dsl.methods.face_walk import has_cheap_faces, walk_from
 from bilevel_dsl.methods.streaming import Emit
 
 # A point whose rows are violated by no more than this is worth verifying, and one unit of violation is this bad.
@@ -37,8 +39,12 @@ _FIRST_STEP = 0.3
 _COARSE_STEP, _FINE_STEP = 0.1, 1e-5
 # A slope below this share of the value is none.
 _FLAT = 1e-10
-# Where there is no response, the residuals count as this many times those at the start.
-_WALL = 1e3
+# A trust region begins as wide as a bounded variable's range.
+_RADIUS = 10.0
+# It shrinks after a step that keeps less than the first share of its promise, and grows above the second.
+_POOR, _GOOD = 0.25, 0.75
+# So many poor steps show kinks or curvature in the response, which a quasi-Newton method learns and a Jacobian lacks.
+_MISSES = 5
 # Beyond so many variables, and so many for each constraint, the method of multipliers takes the place of SLSQP.
 _MANY_VARIABLES, _VARIABLES_EACH = 150, 10
 _LBFGS = {"maxcor": 30, "ftol": 1e-12, "gtol": 1e-8}
@@ -67,6 +73,7 @@ class LocalOptimisers:
         self._is_constrained = self._constraint_count > 0
         self.best = self._last = Trial(np.full(len(self._problem.box[0]), np.nan), math.inf, None)
         self._gradients: Array | None = None
+        self._stationary: Trial | None = None  # Where the last Gauss-Newton steps found that nothing is left to gain.
         self._is_exact = not any(solver.working_sets for solver in context.followers.solvers)
         self._proposed, self._next_proposal = math.inf, 0.0
 
@@ -97,7 +104,7 @@ class LocalOptimisers:
 
     def quasi_newton(self, start: Trial) -> Trial:
         """L-BFGS-B in a box and SLSQP under constraints, unless its dense steps would be slow."""
-        if self.trial(start.z).evaluation is None:
+        if start is self._stationary or self.trial(start.z).evaluation is None:
             return start
         scale = np.abs(self._slopes()[0]).max(initial=0.0) / _FIRST_STEP or 1.0
         known = self._known()
@@ -137,26 +144,50 @@ class LocalOptimisers:
         return self._watched(run, start, _PATIENCE * (1 + 2 * self._is_constrained))
 
     def gauss_newton(self, start: Trial) -> Trial:
-        """For a sum of squares, in a trust region. Any other objective is left at the start."""
-        count, (lower, upper) = self._problem.residual_count, self.coordinates.bounds
-        if not count or start.evaluation is None or not (lower < upper).all():
+        """Solves the leader's problem against the linearised response, in a trust region, while that predicts well.
+
+        The last iterate is returned even if it just misses a row on the response, since the next method mends that.
+        """
+        context = self._context
+        if not is_worth_linearising(context.structure):
             return start
-        wall = _WALL * (start.evaluation.values[-count:] + 1.0)
+        model = LinearisedResponse(context.followers, context.options.workers, self._problem.box, self._deadline)
+        current = start
 
         def run(trial: Callable[[Array], Trial]) -> None:
-            def residuals(z: Array) -> Array:
-                evaluation = trial(z).evaluation
-                return wall if evaluation is None else evaluation.values[-count:]
+            nonlocal current
+            radius, penalty, misses = _RADIUS, 0.0, 0
+            while current.evaluation and misses < _MISSES:
+                region = self.coordinates.x(current.z - radius), self.coordinates.x(current.z + radius)
+                if (step := model.step(current.evaluation.point, region)) is None:
+                    return
+                penalty = max(penalty, 2 * step.price)  # Above the multipliers' sum, the penalty is exact.
+                before = self._merit(current.evaluation, penalty)
+                promised = before - step.value - penalty * step.violation
+                is_feasible = current.merit == current.evaluation.values[0]
+                new = trial(self.coordinates.of(step.x))
+                length = np.abs(new.z - current.z)[model.links].max(initial=0.0)
+                if promised <= _LEAST_GAIN * abs(step.value) * is_feasible:
+                    current = min(current, new, key=lambda trial: trial.merit)
+                    self._stationary = current if is_feasible and length < radius / 2 else None
+                    return
+                kept = (before - self._merit(new.evaluation, penalty)) / promised
+                if kept < _POOR:
+                    radius, misses = length / 3, misses + 1
+                elif kept > _GOOD:
+                    radius = max(radius, 2 * length)
+                current = new if kept > 0 else current
 
-            def jacobian(z: Array) -> Array:
-                if (evaluation := trial(z).evaluation) is None:
-                    raise _Stop
-                slopes = self._problem.gradients(evaluation.point, self._deadline, of_residuals=True)
-                return slopes * self.coordinates.stretch(z)
+        self._watched(run, start, 2 * _PATIENCE)
+        return current if current is self._stationary else self._onto_kinks(current)
 
-            least_squares(residuals, start.z, jacobian, bounds=(lower, upper), ftol=_LEAST_GAIN, gtol=1e-12)
-
-        return self._watched(run, start, 2 * _PATIENCE)
+    def _onto_kinks(self, near: Trial) -> Trial:
+        """Steps zigzag across the kinks of a piecewise-affine response. A walk between its faces ends on them."""
+        context = self._context
+        if near.evaluation is None or not has_cheap_faces(context.structure):
+            return near
+        end = walk_from(context.workspace, near.evaluation.point, self._deadline)
+        return min(near, self.trial_at(end), key=lambda trial: trial.merit) if end else near
 
     def flat_coordinates(self, at: Trial) -> Array:
         """Those on which nothing depends there, as where the followers that they price sit on their bounds."""
@@ -231,13 +262,13 @@ class LocalOptimisers:
             self._gradients = self._problem.gradients(self._last.evaluation.point, self._deadline) * stretch
         return self._gradients
 
-    def _merit(self, evaluation: Evaluation | None) -> float:
+    def _merit(self, evaluation: Evaluation | None, penalty: float = _PENALTY) -> float:
         if evaluation is None:
             return math.inf
         ends = np.cumsum([1, self._problem.inequality_count, self._problem.equality_count])
         (value,), inequalities, equalities, _ = np.split(evaluation.values, ends)
         violation = max(inequalities.max(initial=0.0), np.abs(equalities).max(initial=0.0))
-        return float(value + _PENALTY * violation * (violation > _FEASIBLE))
+        return float(value + penalty * violation * (violation > _FEASIBLE))
 
 
 def _finite(trial: Trial, reference: Trial) -> float:
