@@ -49,7 +49,7 @@ def basis_by_blocks(
             highs.setBasis(basis)
         highs.run()
         work.charge(work.HIGHS_LP, part.nnz)
-        work.charge(work.HIGHS_PIVOT, part.nnz + len(members), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
+        work.charge(work.HIGHS_PIVOT, part.nnz + len(members), max(highs.getInfo().simplex_iteration_count, 0))
         basis, shape = highs.getBasis(), part.shape
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal or not basis.valid or should_stop():
             return None
