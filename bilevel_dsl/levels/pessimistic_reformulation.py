@@ -29,8 +29,9 @@ from bilevel_dsl.ir.tape import Tape, substitute
 from bilevel_dsl.structure.record import Kind, Structure
 from bilevel_dsl.structure.uniqueness import least_hessian
 
-# Each row that a response enters costs a follower, and more of them than this are refused.
-_MOST_ROWS = 200
+# Each row that a response enters costs a copy of the followers. More rows than this are refused, if the copies would
+# also have more variables than this.
+_MOST_ROWS, _MOST_COPIES = 200, 20_000
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,9 @@ def check_supported(structure: Structure) -> None:
         refuse("a nonsmooth atom of a response at the leader's level; write it as plain rows if you can")
     if Tape(leader.cone_entries).degrees(responses).any():
         refuse("a cone of the leader's that holds a response")
-    if leader.tape.degrees(responses)[1:].astype(bool).sum() > _MOST_ROWS:
-        refuse(f"more than {_MOST_ROWS} of the leader's rows that hold a response")
+    most = max(_MOST_ROWS, _MOST_COPIES // sum(symbol.size for symbol in responses))
+    if leader.tape.degrees(responses)[1:].astype(bool).sum() > most:
+        refuse(f"more than {most} of the leader's rows that hold a response")
 
 
 def reformulate(structure: Structure) -> Reformulation:

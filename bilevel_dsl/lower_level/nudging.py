@@ -8,10 +8,11 @@ linearised conditions.
 import numpy as np
 
 from bilevel_dsl.ir.expression import Point
+from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.tolerances import SOLVER_SLACK
 from bilevel_dsl.lower_level.responses import Followers
 
-# The steps are dense, so they are taken for no more unknowns than this. From so near, a few steps reach rounding.
+# The steps are dense, so a follower with more free unknowns than this is only polished. A few steps reach rounding.
 _LARGEST, _STEPS = 300, 3
 # A singular value below this share of the largest is zero.
 _RANK = 1e-10
@@ -22,7 +23,7 @@ def nudged(followers: Followers, point: Point) -> Point | None:
     """None if there is no such x within a solver's slack of the point's."""
     form, start = followers.workspace.form, point
     x = form.leader.symbol
-    if form.has_integer_follower or sum(len(vector) for vector in point.values()) > _LARGEST:
+    if form.has_integer_follower:
         return None
     lower, upper = followers.workspace.analysis.boxes[x]
     is_at_bound = [point[x] - lower <= SOLVER_SLACK, upper - point[x] <= SOLVER_SLACK]
@@ -32,6 +33,9 @@ def nudged(followers: Followers, point: Point) -> Point | None:
         for _ in range(_STEPS):
             iterate = newton.start(point)
             system, rows = iterate.system(), iterate.tangent.rows
+            if system.size > _LARGEST:
+                break
+            work.charge(work.DENSE_FACTORISATION, system.size**2 * (system.size + is_movable.sum()))
             of_gradient, of_rows = iterate.at.by_parameters(iterate.tangent.multipliers, [x])
             by_x = system.packed(of_gradient.toarray(), (rows @ of_rows).toarray())[:, is_movable]
             residual = system.packed(iterate.gradient, rows @ iterate.tangent.distances)
