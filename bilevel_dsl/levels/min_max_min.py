@@ -74,7 +74,7 @@ def solve(outer: OuterSolve, given: Point) -> Answer:
                 x, math.inf if must_prove or estimate == -math.inf else estimate - first_cost + margin
             )
             point = _incumbent(outer, scenario, first_cost)
-            has_multipliers = scenario.has_multipliers if point and point.beats(outer.best) else has_multipliers
+            has_multipliers = scenario.has_multipliers if point and point.beats(outer.incumbent) else has_multipliers
             outer.record("attack", point, note=f"round {len(tried)}")
             if scenario.point:
                 master.add(scenario)
@@ -118,9 +118,9 @@ def _incumbent(outer: OuterSolve, scenario: Scenario, first_cost: float) -> Incu
     verification = _with_all_levels(outer, point, scenario.verification, tolerances.FEASIBILITY)
     # A subproblem that was cut short gives no upper bound, so such a point is kept only for want of any other.
     is_proved = verification.proved and scenario.is_proved
-    if not verification.feasible or (not is_proved and outer.best and outer.best.verification.proved):
+    if not verification.feasible or (not is_proved and outer.incumbent and outer.incumbent.verification.proved):
         return None
-    outer.best = outer.best if is_proved or not outer.best else None
+    outer.incumbent = outer.incumbent if is_proved or not outer.incumbent else None
     return Incumbent(point, first_cost + scenario.cost, replace(verification, proved=is_proved))
 
 

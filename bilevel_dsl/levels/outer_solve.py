@@ -31,13 +31,13 @@ class OuterSolve:
     options: Options
     clock: Clock
     history: History
-    best: Incumbent | None = None
+    incumbent: Incumbent | None = None
     bound: float = -math.inf
     termination: str = ""
 
     @property
     def value(self) -> float:
-        return self.best.value if self.best and self.best.verification.proved else math.inf
+        return self.incumbent.value if self.incumbent and self.incumbent.verification.proved else math.inf
 
     @property
     def magnitude(self) -> float:
@@ -45,7 +45,7 @@ class OuterSolve:
 
     @property
     def evidence(self) -> Evidence:
-        return evidence(self.workspace.scaled, self.best, self.bound)
+        return evidence(self.workspace.scaled, self.incumbent, self.bound)
 
     @property
     def is_finished(self) -> bool:
@@ -79,10 +79,10 @@ class OuterSolve:
 
     def keep(self, point: Incumbent | None) -> None:
         """Keeps the better point. One that is unproved, and that the bound shows to be too good, is dropped."""
-        if self.best and self.best.is_refuted_by(self.bound):
-            self.best = None
-        if point and point.beats(self.best) and not point.is_refuted_by(self.bound):
-            self.best = point
+        if self.incumbent and self.incumbent.is_refuted_by(self.bound):
+            self.incumbent = None
+        if point and point.beats(self.incumbent) and not point.is_refuted_by(self.bound):
+            self.incumbent = point
 
     def record(self, method: str, point: Incumbent | None = None, bound: float = -math.inf, note: str = "") -> None:
         """Keeps a verified point if it is better, and a bound unless a verified point contradicts it."""
@@ -91,14 +91,14 @@ class OuterSolve:
         if self.bound > self.value + tolerances.CONTRADICTION * max(self.magnitude, 1.0):
             self.bound, self.termination = -math.inf, "a bound contradicted a verified point, and was discarded"
         shown = self.workspace.scaled.value
-        best = shown(self.best.value) if self.best else None
+        best = shown(self.incumbent.value) if self.incumbent else None
         proved = shown(min(self.bound, self.value)) if math.isfinite(self.bound) else None
         self.history.add(Iteration(self.clock.elapsed, method, note=note), best, proved)
 
     def answer(self, has_multipliers: bool, doubt: str, ray: Point | None = None) -> Answer:
         """`doubt` says what is unproved of a point that is `unverified`. `ray` is in the user's units."""
         scaled, clock, shown = self.workspace.scaled, self.clock, replace(self.evidence, has_ray=bool(ray))
-        status, best = shown.status(self.options.gap_tolerance), self.best if shown.has_point else None
+        status, best = shown.status(self.options.gap_tolerance), self.incumbent if shown.has_point else None
         ray = ray if status == Status.UNBOUNDED else None
         termination = self.termination or ("the gap stays open" if best else "no feasible point was found")
         if status != Status.INFEASIBLE and clock.searching.passed:

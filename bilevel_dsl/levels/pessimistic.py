@@ -7,17 +7,21 @@ The optimistic problem is a relaxation, and gives a first bound and a first x. T
 `pessimistic_reformulation.py` for its premises and source), or, where no exact method takes that and x is integer, x
 is enumerated by branch and bound. Either gives a lower bound. A point counts only after the followers and then the
 adversaries have been solved again at its x. The infimum is often not attained, so perturbations of x are tried too.
+Where the model calls for descent along the central path, that comes first, since its points lie off the ties.
 """
 
 import heapq
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from bilevel_dsl.exact.tree import is_bounded_below
+from bilevel_dsl.heuristics.hypergradient.continuation import continuation
+from bilevel_dsl.heuristics.hypergradient.descent import is_smoothed
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.expression import Array, Point
@@ -26,6 +30,7 @@ from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.levels.outer_solve import OuterSolve
 from bilevel_dsl.levels.pessimistic_reformulation import check_supported, reformulate
 from bilevel_dsl.lower_level.responses import Followers
+from bilevel_dsl.methods.contract import PROOF_WORK, Candidate, Context
 from bilevel_dsl.reformulations.parts import bounded, high_point
 from bilevel_dsl.solving.explanation import Section, methods
 from bilevel_dsl.solving.solve import Answer
@@ -36,10 +41,12 @@ from bilevel_dsl.verification.gate import Status
 from bilevel_dsl.verification.points import CHECK_WORK, Verification, Verifier
 from bilevel_dsl.workspace import Workspace
 
-# The shares of the remaining time for the optimistic problem, and then for the reformulation.
-_OPTIMISTIC_SHARE, _REDUCED_SHARE = 0.3, 0.9
+# The shares of the remaining time for descent, the optimistic problem, the reformulation, and moves off a tie.
+_DESCENT_SHARE, _OPTIMISTIC_SHARE, _REDUCED_SHARE, _PERTURBING_SHARE = 0.7, 0.3, 0.9, 0.5
 # An infimum at a tie is not attained, so x is moved off it by these lengths, in so many directions at random too.
 _PERTURBATIONS, _DIRECTIONS = (1e-5, 1e-3), 12
+# They end within this share of the gap tolerance of the value at the tie. The inner solve may have used a quarter.
+_REACHED = 0.5
 
 
 class WorstResponses:
@@ -112,38 +119,65 @@ def verify(
 
 def solve(outer: OuterSolve, given: Point) -> Answer:
     workspace, scaled = outer.workspace, outer.workspace.scaled
-    worst, x = WorstResponses(workspace, outer.clock.verifying), workspace.form.leader.symbol
-    ray = None
+    worst, ray = WorstResponses(workspace, outer.clock.verifying), None
     with outer.clock.stopping():
-        optimistic = outer.solve(workspace, given, _OPTIMISTIC_SHARE)
-        outer.record("optimistic", bound=scaled.convert_value(optimistic.result.bound))
-        outer.termination = optimistic.result.termination * (optimistic.result.status == Status.INFEASIBLE)
-        if optimistic.point:
-            _try_around(outer, worst, scaled.convert(optimistic.point)[x])
+        if outer.options.method in ("auto", "descent") and is_smoothed(workspace.structure):
+            _descend(outer, worst, scaled.convert_start(given))
+        if not outer.is_finished:
+            _solve_optimistic(outer, worst, given)
         if _needs_enumeration(workspace, worst.reduced):
             _enumerate(outer, worst)
         elif not outer.is_finished:
-            start = worst.reformulation.lifted(outer.best.point) if outer.best else {}
+            start = worst.reformulation.lifted(outer.incumbent.point) if outer.incumbent else {}
             reduced = outer.solve(worst.reduced, start, _REDUCED_SHARE)
             outer.termination, ray = reduced.result.termination, reduced.ray
             if reduced.result.status == Status.INFEASIBLE:
                 outer.termination = "at every x, some optimal response breaks the leader's constraints or has no worst"
             outer.record("worst case", bound=reduced.result.bound)
             if reduced.point:
-                outer.best = None if ray else outer.best
-                _try_around(outer, worst, worst.reformulation.lowered(reduced.point)[x], perturbs=not ray)
+                outer.incumbent = None if ray else outer.incumbent
+                _try_around(outer, worst, worst.reformulation.lowered(reduced.point), perturbs=not ray)
     doubt = "the response is not proved optimal, or not the worst"
     ray = ray and scaled.restore_ray(worst.reformulation.lowered(ray))
     return outer.answer(not workspace.form.has_integer_follower, doubt, ray)
 
 
-def _try_around(outer: OuterSolve, worst: WorstResponses, x: Array, perturbs: bool = True) -> None:
-    for trial in itertools.chain([x], _perturbed(outer, x) if perturbs else ()):
-        found = worst.at(trial)
-        if found and found.verification.feasible and found.beats(outer.best):
-            outer.record("worst case", found)
-        if outer.is_finished:
+def _solve_optimistic(outer: OuterSolve, worst: WorstResponses, given: Point) -> None:
+    scaled, optimistic = outer.workspace.scaled, outer.solve(outer.workspace, given, _OPTIMISTIC_SHARE)
+    outer.record("optimistic", bound=scaled.convert_value(optimistic.result.bound))
+    outer.termination = optimistic.result.termination * (optimistic.result.status == Status.INFEASIBLE)
+    if optimistic.point:
+        _try_around(outer, worst, scaled.convert(optimistic.point))
+
+
+def _descend(outer: OuterSolve, worst: WorstResponses, start: Point) -> None:
+    """Descent along the central path favours no tie. Its points are judged here, since an optimist may prefer a tie."""
+    followers, x = Followers(outer.workspace, outer.clock.verifying), outer.workspace.form.leader.symbol
+    deadline, start = outer.clock.searching.share(_DESCENT_SHARE).within(PROOF_WORK), followers.admissible(start)
+    context = Context(outer.workspace, followers, Verifier(followers), outer, outer.options, start, deadline, bool)
+    _try(outer, worst, start[x])
+    with closing(continuation(context, start)) as proposals:
+        for proposal in proposals:
+            if isinstance(proposal, Candidate):
+                _try(outer, worst, proposal.point[x])
+
+
+def _try(outer: OuterSolve, worst: WorstResponses, x: Array) -> None:
+    found = worst.at(x)
+    if found and found.verification.feasible and found.beats(outer.incumbent):
+        outer.record("worst case", found)
+
+
+def _try_around(outer: OuterSolve, worst: WorstResponses, point: Point, perturbs: bool = True) -> None:
+    """Moving x off a tie can at best reach the value that the point has with its own response."""
+    form, deadline = outer.workspace.form, outer.clock.searching.share(_PERTURBING_SHARE)
+    x, promised = point[form.leader.symbol], form.objective(form.origin() | point)
+    _try(outer, worst, x)
+    for trial in _perturbed(outer, x) if perturbs else ():
+        is_reached = outer.value - promised < _REACHED * outer.options.gap_tolerance * outer.magnitude
+        if is_reached or outer.is_finished or deadline.passed:
             return
+        _try(outer, worst, trial)
 
 
 def _perturbed(outer: OuterSolve, x: Array) -> Iterator[Array]:
@@ -210,6 +244,8 @@ def explain(workspace: Workspace) -> tuple[str, list[Section]]:
     check_supported(workspace.structure)
     reduced = Workspace.prepare(reformulate(workspace.structure).form, None)
     sections = methods(workspace.structure, " first, for the optimist's bound")[1]
+    if is_smoothed(workspace.structure):
+        sections.insert(0, ("Will start with", ["hypergradient descent, with the worst response at each point"]))
     if _needs_enumeration(workspace, reduced):
         sections.append(("Will run then", ["an enumeration of the leader's integers, with the worst response at each"]))
     else:

@@ -53,11 +53,12 @@ class Functions:
 
     @classmethod
     def of_game(cls, form: StandardForm) -> Functions:
-        copies = {level.symbol: Symbol.vector("copy", level.symbol.size) for level in form.followers}
+        """Of all followers together. Independent ones need no copies."""
+        copies = {level.symbol: Symbol.vector("copy", level.symbol.size) for level in form.followers if form.is_game}
         levels = []
         for level in form.followers:
             rivals: dict[Symbol, Operand] = {y: z.expression for y, z in copies.items() if y is not level.symbol}
-            levels.append(level.substitute(rivals))
+            levels.append(level.substitute(rivals) if rivals else level)
         given = {symbol: np.zeros(symbol.size) for symbol in (form.leader.symbol, *copies.values())}
         program = Program(
             "the followers",

@@ -5,6 +5,10 @@ from models import bard, build, scalars
 from scipy.optimize import minimize_scalar
 
 import bilevel_dsl as bl
+from bilevel_dsl.heuristics.hypergradient.reduced import ReducedProblem
+from bilevel_dsl.ir.runtime.deadline import Deadline
+from bilevel_dsl.lower_level.central_path import CentralPath
+from bilevel_dsl.lower_level.responses import Followers
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -93,3 +97,39 @@ def test_many_variables_under_few_rows(is_equation):
     follower = bl.Follower(y, cp.Minimize(cp.sum_squares(y) - x @ y))
     result = bl.Problem(bl.Leader(x, cp.Minimize(cp.sum_squares(y - target)), rows), follower).solve(method="descent")
     assert result.value == pytest.approx(((best - target) ** 2).sum(), rel=1e-5)
+
+
+def forecasting(pessimistic):
+    """Each day the cheapest forecast of four is picked. The true weights pick the best, so the least regret is zero."""
+    random = np.random.default_rng(0)
+    features, weights = random.normal(size=(40, 2)), cp.Variable((2, 4), bounds=[-10, 10])
+    costs, picks = features @ random.normal(size=(2, 4)), cp.Variable((40, 4), nonneg=True)
+    weights.value = random.normal(size=(2, 4))
+    regret = cp.sum(cp.multiply(costs, picks)) - costs.min(axis=1).sum()
+    forecast = cp.sum(cp.multiply(features @ weights, picks))
+    follower = bl.Follower([picks], cp.Minimize(forecast), [cp.sum(picks, axis=1) == 1])
+    return bl.Problem(bl.Leader([weights], cp.Minimize(regret)), follower, pessimistic=pessimistic)
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+def test_descent_crosses_the_steps_of_a_linear_follower(pessimistic):
+    result = forecasting(pessimistic).solve(method="descent", work_limit=2)
+    assert result.value == pytest.approx(0, abs=1e-6)
+
+
+def test_the_central_path_of_a_game_with_a_cone_has_the_slopes_of_its_values():
+    x, y, z = cp.Variable(2, bounds=[0.5, 2]), cp.Variable(2), cp.Variable(2, bounds=[0, 1])
+    first = bl.Follower([y], cp.Minimize((x + z / 4) @ y), [cp.SOC(cp.Constant(1.0), y)])
+    second = bl.Follower([z], cp.Minimize((y / 2 + 0.3) @ z), [cp.sum(z) == x[0] / 2])
+    problem = bl.Problem(bl.Leader([x], cp.Minimize(y[0] + 2 * z[1])), first, second)
+    workspace, deadline = problem._compiled.prepared(presolves=False)[0], Deadline()
+    reduced = ReducedProblem(Followers(workspace, deadline))
+    reduced.responses = CentralPath(workspace.form)
+
+    def evaluated(at):
+        return [reduced.evaluate(at, deadline) for _ in range(3)][-1]  # Each call takes one more of Newton's steps.
+
+    middle = np.mean(reduced.box, axis=0)
+    slopes = reduced.gradients(evaluated(middle).point, deadline)[0]
+    changes = [evaluated(middle + step).values[0] - evaluated(middle - step).values[0] for step in 1e-4 * np.eye(2)]
+    assert slopes == pytest.approx(np.array(changes) / 2e-4, rel=1e-4)

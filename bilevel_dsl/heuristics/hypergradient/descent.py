@@ -5,6 +5,7 @@
 with dy/dx from implicit differentiation of their KKT conditions. The followers must be convex and x continuous. Even
 so, phi is not convex, and is nondifferentiable where their active set changes. So the method scans the leader's box,
 descends from the best points, and restarts elsewhere. A single variable is also refined without derivatives.
+Where the response jumps, `continuation.py` descends along a smoothed one.
 
 Source: Lorraine, Vicol and Duvenaud, "Optimizing millions of hyperparameters by implicit differentiation", 2020.
 """
@@ -13,6 +14,7 @@ import math
 
 import numpy as np
 
+from bilevel_dsl.heuristics.hypergradient.continuation import continuation
 from bilevel_dsl.heuristics.hypergradient.local_optimisers import LocalOptimisers, Trial
 from bilevel_dsl.heuristics.starts import first_start, nearest_feasible
 from bilevel_dsl.ir.expression import Point
@@ -93,6 +95,10 @@ def _refine_best(context: Context) -> Proposals[None]:
 
 def _run(context: Context) -> Proposals[str | None]:
     start = context.followers.admissible(first_start(context))
+    if _can_be_smoothed(context.structure):
+        yield from continuation(context, start)
+        if context.options.method == "auto" and not _is_scanned(context.structure):
+            return None
     reason = yield from streamed(context, lambda emit, deadline: _descend(context, start, emit, deadline))
     if context.form.leader.visible:
         yield from _follow(context, context.best.incumbent)
@@ -203,16 +209,41 @@ def _restart(local: LocalOptimisers, random: np.random.Generator, deadline: Dead
             fruitless += 1
 
 
-def _drawback(structure: Structure) -> str | None:
-    """Where responses jump, descent is a scan of the box. That pays only where the alternatives are slow or absent."""
+def _can_be_smoothed(structure: Structure) -> bool:
+    """With few decisions, a scan of the box sees more than a slope does."""
+    form = structure.form
+    return not (structure.has_unique_responses or form.semidefinite) and form.leader.visible > FEW_VARIABLES
+
+
+def is_smoothed(structure: Structure) -> bool:
+    """Whether `auto` descends along the central path."""
+    return _can_be_smoothed(structure) and DESCENT.why_not(structure) is None
+
+
+def _is_staircase(structure: Structure) -> bool:
+    """Whether x moves only the followers' costs, and the leader gains from that only when their choice changes.
+
+    A search within a face then has nothing to climb. It has where the leader earns prices or multipliers.
+    """
+    form, tape = structure.form, structure.form.leader.tape
+    in_x, in_y = (tape.column_degrees(tape.mask(s)) > 0 for s in ([form.leader.symbol], form.response_symbols))
+    return not (structure.moves_rows or form.uses_multipliers or (in_x & in_y & form.leader.used).any())
+
+
+def _is_scanned(structure: Structure) -> bool:
+    """Where responses jump, exact descent scans the box. That pays only where the alternatives are slow or absent."""
     has_few_decisions = 0 < structure.form.leader.visible <= FEW_VARIABLES
     is_relaxation_slow = structure.complementarity_count > FEW_COMPLEMENTARITIES
     has_no_faces = structure.nonlinear_conditions is not None
-    if (
-        structure.form.semidefinite
-        or (has_few_decisions and structure.is_large)
-        or (is_relaxation_slow and has_no_faces)
-    ):
+    return (has_few_decisions and structure.is_large) or (is_relaxation_slow and has_no_faces)
+
+
+def _drawback(structure: Structure) -> str | None:
+    """Where responses jump, descent runs as a scan, or on a staircase that is too large for a quick proof."""
+    if structure.form.semidefinite or _is_scanned(structure):
+        return None
+    is_proof_slow = structure.complementarity_count > FEW_COMPLEMENTARITIES
+    if is_proof_slow and _can_be_smoothed(structure) and _is_staircase(structure):
         return None
     return structure.possible_ties
 

@@ -5,6 +5,7 @@ are no unknowns here: each takes the value of its atom.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +14,10 @@ from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.expression import Array, Expression, Point, join, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
+from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.lower_level.central_path import CentralPath
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.sensitivity import ResponseMap
 from bilevel_dsl.structure.record import FEW_VARIABLES
@@ -37,7 +40,7 @@ class ReducedProblem:
     def __init__(self, followers: Followers, workers: int = 1, held: Array | None = None) -> None:
         """The leader's integers keep the values that they have in `held`."""
         form, boxes = followers.workspace.form, followers.workspace.analysis.boxes
-        self._form, self._leader, self._responses = form, form.leader, ResponseMap(followers, workers)
+        self._form, self._leader, self._followers, self._workers = form, form.leader, followers, workers
         leader = form.leader
         low, high = (
             side if held is None else np.where(leader.variables.integer, held, side) for side in boxes[leader.symbol]
@@ -65,11 +68,16 @@ class ReducedProblem:
         self._program = Program("the leader", leader.objective * 0.0, unknowns, blocks, (), (), form.parameters)
         self._origin = form.origin()
 
+    @cached_property
+    def responses(self) -> ResponseMap | CentralPath:
+        """The exact ones, unless the caller sets others."""
+        return ResponseMap(self._followers, self._workers)
+
     def evaluate(self, x: Array, deadline: Deadline) -> Evaluation | None:
         """None where a follower has no response, or a function is not defined."""
         symbol = self._leader.symbol
         point = self._origin | {symbol: np.pad(x, (0, symbol.size - len(x)))}
-        answered = self._responses.respond(point, deadline)
+        answered = self.responses.respond(point, deadline)
         if answered is None:
             return None
         answered[symbol] = self._leader.tighten(answered)
@@ -83,9 +91,10 @@ class ReducedProblem:
         partials = self._partials(point)[slice(split, self._count) if of_residuals else slice(split)]
         decisions = program.positions(leader.symbol)[: leader.visible]
         gradients = partials[:, decisions].toarray()
+        work.charge(work.DENSE_GRADIENTS, gradients.size)
         symbols = [*(level.symbol for level in self._form.followers), *self._form.multipliers]
         on_responses = {symbol: partials[:, program.positions(symbol)] for symbol in symbols}
-        gradients += self._responses.jacobian(point, on_responses, leader.visible, deadline)
+        gradients += self.responses.jacobian(point, on_responses, leader.visible, deadline)
         return np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
     def _partials(self, point: Point) -> sp.csr_array:

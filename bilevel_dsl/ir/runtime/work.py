@@ -27,6 +27,7 @@ REQUEST = Weight(150, 0.17)  # One call of a backend, by variables.
 EVALUATION = Weight(70, 0.012)  # One layer of a tape.
 DERIVATIVE = Weight(20, 0.008)  # One call of a CasADi function.
 PRODUCT = Weight(110, 0.0005)  # A data matrix times a vector.
+DENSE_GRADIENTS = Weight(0, 0.05)  # By their entries, with the passes that an optimiser makes over them.
 DENSE_FACTORISATION = Weight(1_400, 3e-5)  # By multiplications, as are the next two.
 SPARSE_FACTORISATION = Weight(5_500, 0.0035)
 SLSQP_STEP = Weight(0, 0.002)
