@@ -5,6 +5,7 @@ After a permutation the matrix is block diagonal, so constraints with that patte
 
 from dataclasses import dataclass
 
+import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
@@ -22,6 +23,8 @@ class Components:
 
 def components(incidence: sp.sparray) -> Components:
     """Rows and columns are in one block if a chain of stored entries joins them."""
-    height = incidence.shape[0]
-    count, labels = connected_components(sp.block_array([[None, incidence], [incidence.T, None]]), directed=False)
+    rows, (height, width) = sp.csr_array(incidence), incidence.shape
+    pointers = np.pad(rows.indptr, (0, width), "edge")
+    arcs = sp.csr_array((np.ones(rows.nnz), rows.indices + height, pointers), shape=(height + width,) * 2)
+    count, labels = connected_components(arcs, directed=False)
     return Components(count, labels[height:], labels[:height])
