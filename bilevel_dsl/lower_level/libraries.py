@@ -27,8 +27,11 @@ SMALL = 200
 REMEMBERED = 8
 """So many of the latest answers are kept."""
 
-# The most that each reliably delivers, and what is as a rule enough for Newton's method to go on from.
-_ACCURACY, _ROUGH = {"highs": LP_ACCURACY, "clarabel": FINE, "scs": 1e-9}, 1e-8
+# The most that each reliably delivers.
+_ACCURACY = {"highs": LP_ACCURACY, "clarabel": FINE, "scs": 1e-9}
+# What is as a rule enough for Newton's method to go on from. Each digit costs SCS as much as the first, and its answer
+# lies on the cones' boundaries, so it shows the active set sooner than an interior point does.
+_ROUGH = {"highs": 1e-8, "clarabel": 1e-8, "scs": 1e-5}
 # A follower that is infeasible by no more than this is solved with its rows widened; x is only so accurate.
 _WIDENINGS = (0.0, 1e-8, 5e-8)
 # The most that is allowed for what a response gains by its own violation.
@@ -66,7 +69,7 @@ class Libraries:
     def solve(self, point: Point, deadline: Deadline, widening: float = 0.0, is_rough: bool = False) -> Response:
         """`widening` is by how much the rows may give, if they cannot hold otherwise."""
         for name in self.names:
-            answer = self._solve(name, point, deadline, widening, _ROUGH if is_rough else _ACCURACY[name])
+            answer = self._solve(name, point, deadline, widening, (_ROUGH if is_rough else _ACCURACY)[name])
             if answer.outcome == Outcome.INFEASIBLE and self._has_feasible_rows(point, deadline):
                 break
             response = as_response(self._level, point, answer, proved=True)

@@ -143,7 +143,10 @@ class Newton:
         fewest, setbacks, contractions, lengths = math.inf, 0, 0, [math.inf]
         for number in range(budget.steps):
             system = self._latest = iterate.system(self._latest, system)
-            is_inexact = (self._is_nonlinear or iterate.tangent.spectra) and lengths[-1] > max(budget.enough, RESOLVED)
+            is_far = lengths[-1] > max(budget.enough, RESOLVED)
+            is_inexact = is_far and self._is_nonlinear
+            if iterate.tangent.spectra:  # Each digit costs many iterations, and a search has no use for the last ones.
+                is_inexact = is_far or budget.enough > RESOLVED
             accuracy = min(max(lengths[-1], budget.enough), _COARSE) if is_inexact else FINE
             try:
                 step, is_ray, is_met = self.step(iterate, system, accuracy, tie, deadline)
