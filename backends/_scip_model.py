@@ -20,6 +20,9 @@ from bilevel_dsl.ir.intervals import column_ranges, row_ranges
 
 from ._scip_formulas import PLAIN, STABLE, TAME, is_short
 
+# A term that is no polynomial gets a variable if more rows than this hold it. Those rows are then linear to SCIP.
+_SHARED_ROWS = 10
+
 
 class Builder:
     """`variables` are the program's own. It raises TimeoutError once `should_stop`."""
@@ -86,12 +89,15 @@ class Builder:
         columns: list[Any] = [1.0, *(entry for symbol in tape.symbols for entry in leaves[symbol])]
         lower, upper = map(self._by_symbol, self._request.bounds)
         ranges = column_ranges(tape, {symbol: (lower[symbol], upper[symbol]) for symbol in lower})
+        uses = np.bincount(tape.outputs.indices, minlength=tape.width)
         for layer in tape.layers:
             sums = zip(*(self._sums(rows, columns) for rows in layer.arguments), strict=True)
             starts = np.column_stack([rows @ at_start[: layer.start] for rows in layer.arguments])
             sizes = np.abs([row_ranges(rows, ranges) for rows in layer.arguments]).max(axis=(0, 1))
             for arguments, start, size in zip(sums, starts, sizes, strict=True):
-                columns.append(self._term(layer, arguments, start, size))
+                term, column = self._term(layer, arguments, start, size), len(columns)
+                is_shared = uses[column] > _SHARED_ROWS and isinstance(term, scip.scip.GenExpr)
+                columns.append(self._named(term, at_start[column], None) if is_shared else term)
         return columns
 
     def _term(self, layer: Any, arguments: tuple[Any, ...], starts: Any, size: float) -> Any:

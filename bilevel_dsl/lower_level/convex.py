@@ -54,7 +54,8 @@ class ConvexSolver:
         (self._level,), self._program = newton.functions.levels, newton.functions.program
         self._is_smooth = "nonlinear" in self._program.features and not self._level.cones
         self._starts_cold = not self._level.cones and newton.has_few_inequalities(_FEW_INEQUALITIES * self._is_smooth)
-        self._library_fails = False
+        self._library_record = 0
+        """Its answers less its failures. It is given up on a large smooth follower once that is negative."""
         self._reach = math.inf
         self.last: Solved | None = None
         """The latest exact response."""
@@ -71,16 +72,17 @@ class ConvexSolver:
                 return response
         if deadline.passed:
             return Response(Outcome.STOPPED)
-        if self._library_fails:
+        if self._library_record < 0:
             return Response(Outcome.FAILED)
         rough = self._libraries.solve(point, deadline, widening, is_rough=True)
-        self._library_fails = rough.outcome == Outcome.FAILED and self._is_smooth and self._program.size > SMALL
+        if self._is_smooth and self._program.size > SMALL:
+            self._library_record += -1 if rough.outcome == Outcome.FAILED else 1
         if rough.point is None and rough.outcome != Outcome.FAILED:
             return rough
         start = self._newton.start(point | (rough.point or self._origin()), is_cold=rough.point is None)
         if response := self._exact(self._attempt(start, point, _NEAR, deadline), point, deadline):
             return response
-        if self._library_fails:
+        if self._library_record < 0:
             return rough
         finer = self._libraries.solve(point, deadline, widening)
         return self.polished(rough if finer.outcome == Outcome.FAILED else finer, point, deadline)

@@ -1,7 +1,6 @@
 """Judges bounds. One counts only if the solver saw the program that we wrote, and no verified point contradicts it."""
 
 import math
-from functools import partial
 
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect
 from bilevel_dsl.ir.intervals import Boxes
@@ -10,6 +9,12 @@ from bilevel_dsl.ir.registry import coefficient_range
 from bilevel_dsl.ir.tolerances import HUGE
 
 _CONTRADICTED = "a proof's bound contradicts a verified point, so it is discarded; tighter bounds may help"
+
+
+def flaw(program: Program, boxes: Boxes, is_empty: bool) -> str | None:
+    """Names a term that the solver of a tree would not see as it is. `is_empty` says that the tree found no point."""
+    smallest, largest = coefficient_range()
+    return defect(program, boxes, max(TREE_EPSILON, smallest), is_empty, min(HUGE, largest))
 
 
 class Bounds:
@@ -36,11 +41,9 @@ class Bounds:
         """`source` is the program that was solved, or None for a bound that follows from the model's structure."""
         is_new = source not in self._standing and source not in self._refused
         is_empty = value == math.inf
-        smallest, largest = coefficient_range()
-        judge = partial(defect, boxes=self._boxes, epsilon=max(TREE_EPSILON, smallest), largest=min(HUGE, largest))
-        if source and (is_new or is_empty) and (flaw := judge(source, is_empty=is_empty)):
+        if source and (is_new or is_empty) and (why := flaw(source, self._boxes, is_empty)):
             self._standing.pop(source, None)
-            self._refused[source] = f"no bound can be trusted, since {flaw}"
+            self._refused[source] = f"no bound can be trusted, since {why}"
         if source not in self._refused and not math.isnan(value):
             self._standing[source] = value
 

@@ -166,3 +166,65 @@ def test_many_plans_at_once(monkeypatch, need):
     operator = bl.Follower([output], cp.Minimize(costs @ output), [cp.sum(output) == need, output <= 1 - lost])
     problem = bl.Problem(bl.Leader([lost], cp.Maximize(costs @ output), [cp.sum(lost) <= 2]), operator)
     assert_proved(problem.solve(), costs[min(2, 40 - need) :][:need].sum())
+
+
+def test_roads_where_only_the_total_flow_is_unique():
+    """Two groups of one unit share the open roads, each of delay v^3. So k roads take 2/k each, for 16/k^3 in all."""
+    built, flow = cp.Variable(3, name="built", boolean=True), cp.Variable((3, 2), name="flow", nonneg=True)
+    volume = cp.sum(flow, axis=1)
+    delay = cp.sum(cp.power(volume, 4))
+    drivers = bl.Follower(flow, cp.Minimize(delay / 4), [cp.sum(flow, axis=0) == 1, volume <= 2 * built])
+    city = bl.Leader(built, cp.Minimize(delay + np.array([1, 2, 3]) @ built))
+    assert_proved(solved_by(ENUMERATION, bl.Problem(city, drivers)), 2 + 3)
+
+
+@settings(max_examples=6)
+@given(seeds)
+def test_ties_of_an_integer_follower_and_a_continuous_choice(seed):
+    random = np.random.default_rng(seed)
+    gains, tastes, fees = random.integers(1, 3, 4), random.integers(-3, 4, 4), random.integers(-2, 3, 2)
+    x, y, spare = cp.Variable(2, boolean=True), cp.Variable(4, boolean=True), cp.Variable(bounds=[0, 9])
+    follower = bl.Follower(y, cp.Maximize(gains @ y), [cp.sum(y) <= 1 + x[0], y[0] <= x[1]])
+    cost = cp.square(tastes @ y - 1) + fees @ x
+    leader = bl.Leader([x, spare], cp.Minimize(cost + spare), [spare >= y[1] + y[2]])
+    best = np.inf
+    for x.value in map(np.array, itertools.product([0, 1], repeat=2)):
+        picks = [v for v in map(np.array, itertools.product([0, 1], repeat=4)) if v.sum() <= 1 + x.value[0]]
+        picks = [v for v in picks if v[0] <= x.value[1]]
+        for y.value in (v for v in picks if gains @ v == max(picks @ gains)):
+            best = min(best, cost.value + y.value[1:3].sum())
+    x.value = y.value = None
+    assert_proved(solved_by(ENUMERATION, bl.Problem(leader, follower)), best)
+
+
+def contract(extra_rows=lambda effort: []):
+    """Work costs 1 and succeeds with chance 0.8, shirking is free and succeeds with 0.3. Success is worth 20."""
+    wage, effort = cp.Variable(2, name="wage", bounds=[0, 25]), cp.Variable(2, name="effort", nonneg=True)
+    chance = np.array([[0.7, 0.3], [0.2, 0.8]])
+    utility = effort @ (chance @ cp.sqrt(wage) - np.array([0, 1]))
+    profit = effort @ (chance @ (np.array([0, 20]) - wage))
+    agent = bl.Follower(effort, cp.Maximize(utility), [cp.sum(effort) == 1])
+    return bl.Problem(bl.Leader(wage, cp.Maximize(profit), [2 * utility >= 2, *extra_rows(effort)]), agent)
+
+
+def test_a_contract_for_each_effort():
+    """Work needs roots of wages with b - a >= 2 and 0.2a + 0.8b >= 2, so a = 0.4 and b = 2.4. Shirking yields 6 - 1."""
+    assert_proved(solved_by(ENUMERATION, contract()), 16 - 0.2 * 0.4**2 - 0.8 * 2.4**2)
+
+
+def test_vertices_are_not_listed_where_the_leader_needs_a_mixture():
+    explanation = str(contract(lambda effort: [effort[1] <= 0.5]).explain())
+    assert "enumeration: the followers see wage[0]" in explanation
+
+
+@settings(max_examples=4)
+@given(seeds)
+def test_buyers_of_several_goods_who_may_abstain(seed):
+    """Each group's choice changes only where the root of the price crosses a threshold, so those are the candidates."""
+    random, price = np.random.default_rng(seed), cp.Variable(name="price", bounds=[0.25, 16])
+    worth, slope, bought = random.uniform(1, 4, (2, 2)), random.uniform(1, 2, (2, 2)), cp.Variable((2, 2), nonneg=True)
+    surplus = cp.sum(cp.multiply(bought, worth - slope * cp.sqrt(price)))
+    buyers = bl.Follower(bought, cp.Maximize(surplus), [cp.sum(bought, axis=1) <= 1])
+    problem = bl.Problem(bl.Leader(price, cp.Maximize(price * cp.sum(bought))), buyers)
+    limits = (worth / slope).max(axis=1)
+    assert_proved(solved_by(ENUMERATION, problem), max(root**2 * (limits >= root).sum() for root in limits))

@@ -1,1 +1,1 @@
-"""Enumeration of the leader's integer assignments, with the followers solved at each."""
+"""Enumeration of a finite list of cases: the leader's integer assignments, or the followers' vertices."""

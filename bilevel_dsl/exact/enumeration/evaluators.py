@@ -1,29 +1,36 @@
 """Evaluators: the leader's least value once its integer assignment is fixed. The followers' solvers stay warm.
 
-Each returns a lower bound, and the point that attains it if it has one. Only a response that is proved optimal counts.
-The three differ in what is left to choose: nothing, nothing in a zero-sum game of LPs, or ties and the rest of x.
+Each returns a lower bound, and the best point that it found. Only a response that is proved optimal gives a bound.
+The first evaluator takes any followers. The other two are quicker for a zero-sum game of LPs, and for LPs and QPs.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_dsl.exact.enumeration.case_program import solve_case
 from bilevel_dsl.exact.tree import is_bounded_below
 from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.conditioning import LP_EPSILON, defect
 from bilevel_dsl.ir.expression import Array, Point, Symbol, add, by_symbol, join, stack
+from bilevel_dsl.ir.intervals import Boxes, column_ranges, row_ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.ir.runtime.deadline import Deadline
+from bilevel_dsl.ir.tape import Tape, keep_entries
 from bilevel_dsl.ir.tolerances import FAR, LP_ACCURACY, TREE_FEASIBILITY
 from bilevel_dsl.lower_level.faces import FaceBounds
+from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.reformulations.face import face_program
-from bilevel_dsl.reformulations.parts import bounded, extended, side_by_side
+from bilevel_dsl.reformulations.parts import bounded, continuous, extended, high_point, side_by_side
 from bilevel_dsl.reformulations.switches import Switched
 from bilevel_dsl.structure.blocks import curvature_rows
+from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.verification.points import CHECK_WORK, Verifier
 from bilevel_dsl.workspace import Workspace
 
@@ -35,12 +42,23 @@ _AT_ONCE, _LONG_RUN = 3000, 10
 # Free variables cost the dual simplex method a first phase. Held to this, a response is still feasible.
 _WIDE = 1e5
 
-Evaluation = tuple[float, Array | None]
-"""A bound, and the point that attains it if there is one. Minus infinity says that nothing was proved."""
+Evaluation = tuple[float, Point | None]
+"""A bound, and the best point if there is one. Minus infinity says that nothing was proved."""
+
+
+class Batch(NamedTuple):
+    """What is known of some cases: a bound for each, the best value seen in each, and a point that beats the cutoff."""
+
+    bounds: Array
+    values: Array
+    best: Array | None
 
 
 class Evaluator:
-    """For a leader that has only its assignment to choose, and cannot tell optimal responses apart."""
+    """Solves the followers. What the leader may still choose, ties and the rest of x, is one single-level program."""
+
+    shows_values = True
+    """Whether it finds each case's value, however poor, so that the values can rank the cases that are left."""
 
     def __init__(self, workspace: Workspace, entries: Array) -> None:
         self.workspace, self._entries = workspace, entries
@@ -69,47 +87,108 @@ class Evaluator:
         """Of an evaluation."""
         return by_symbol(self._origin, vector)
 
-    def values(self, assignments: Array, cutoff: float, deadline: Deadline) -> tuple[float, Array | None]:
-        """The least bound of all the assignments, and the best point that beats the cutoff."""
-        least, best = math.inf, None
-        for assignment in assignments:
-            if deadline.passed:
-                return -math.inf, best
-            value, point = self._evaluate(assignment, deadline)
-            least = min(least, value)
-            if point is not None and value < cutoff:
-                cutoff, best = value, point
-        return least, best
+    def cheap_bounds(self, cases: Array, deadline: Deadline) -> Array:
+        """For each assignment, the objective's terms in it alone, plus the least that the others can add up to."""
+        structure, boxes, entries = self.workspace.structure, self.workspace.analysis.boxes, self._entries
+        if structure.uncertainty_set:
+            # A vertex that is skipped might have no response, and then the vertices prove nothing.
+            return np.full(len(cases), -np.inf)
+        x, tape = structure.form.leader.symbol, Tape(structure.form.leader.objective)
+        is_open = tape.mask(tape.symbols)
+        if x in tape.symbols:
+            is_open[tape.symbols[x].start + entries] = False
+        is_open = tape.column_degrees(is_open)[tape.outputs.indices] > 0
+        rest = row_ranges(keep_entries(tape.outputs, is_open), column_ranges(tape, boxes))[0][0]
+        assigned_terms = Tape(tape.rebuild({}).transform(keep_entries(tape.outputs, ~is_open)))
+        if linear := structure.linear:
+            cost = linear.leader.cost * ~np.isin(np.arange(len(linear.cost)), entries)
+            answer = Solver(continuous(linear.program), "highs").solve(cost=cost, **deadline.settings)
+            if answer.outcome == Outcome.SOLVED and not defect(linear.program, boxes, LP_EPSILON):
+                rest = max(rest, answer.value - linear.leader.constant)
+        xs = np.zeros((x.size if x in assigned_terms.symbols else 0, len(cases)))
+        if len(xs):
+            xs[entries] = cases.T
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(assigned_terms({x: xs})[0] + rest, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
-    def _evaluate(self, assignment: Array, deadline: Deadline) -> Evaluation:
+    def evaluate(self, cases: Array, cutoff: float, gap: float, deadline: Deadline) -> Batch:
+        """A bound may fall short by `gap`."""
+        bounds, values, best = np.full(len(cases), -np.inf), np.full(len(cases), np.inf), None
+        for index, case in enumerate(cases):
+            if deadline.passed:
+                break
+            bounds[index], point = self._evaluate(case, cutoff, gap, deadline)
+            values[index] = self.workspace.form.objective(point) if point else np.inf
+            if point and values[index] < cutoff:
+                cutoff, best = values[index], join(point[symbol] for symbol in self._origin)
+        return Batch(bounds, values, best)
+
+    def _evaluate(self, case: Array, cutoff: float, gap: float, deadline: Deadline) -> Evaluation:
         leader = self.workspace.form.leader
         x = self._origin[leader.symbol].copy()
-        x[self._entries] = assignment
-        point = self._origin | {leader.symbol: x}
+        x[self._entries] = case
+        point, responses = self._origin | {leader.symbol: x}, []
         for solver in self._followers.solvers:
             response = solver.solve(point, deadline, CHECK_WORK)
             if response.point is None or not response.proved:
                 return self._without_response if response.proves_that_none_exists else -math.inf, None
-            if not (response.is_exact or self.workspace.structure.zero_sum_weights is not None):
-                return -math.inf, None  # Only a zero-sum leader sees no more of a response than its cost.
             point |= response.point
-        return self._at_response(point, deadline)
+            responses.append(response)
+        return self._at_response(point, responses, gap, deadline)
 
     @cached_property
     def _without_response(self) -> float:
         """A vertex of an uncertainty set without a response says nothing of the points between the vertices."""
         return math.inf if self.workspace.form.leader.variables.integer[self._entries].all() else -math.inf
 
-    def _at_response(self, point: Point, deadline: Deadline) -> Evaluation:
-        form = self.workspace.form
+    def _at_response(self, point: Point, responses: list[Response], gap: float, deadline: Deadline) -> Evaluation:
+        structure, form = self.workspace.structure, self.workspace.structure.form
         point[form.leader.symbol] = form.leader.tighten(point)
-        if not self._verifier.leader_holds(point):
-            return math.inf, None
-        return form.objective(point), join(point[symbol] for symbol in self._origin)
+        found = point if self._verifier.leader_holds(point) else None
+        # A zero-sum leader sees no more of a response than its cost.
+        are_ties_alike = structure.zero_sum_weights is not None or (
+            all(response.is_exact for response in responses)
+            and (structure.has_no_ties or not self._followers.may_be_tied(point))
+        )
+        if are_ties_alike and decides_all(structure, self._entries):
+            return form.objective(point) if found else math.inf, found
+        # No tree takes a semidefinite cone, and none would find its way among a large curved follower's ties.
+        if form.semidefinite or (not are_ties_alike and structure.is_large and self._followers.are_curved):
+            return -math.inf, found
+        program = self._with_responses_fixed(point) if are_ties_alike else self._with_ties_open(responses)
+        bound, chosen = solve_case(program, self._boxes_of_case(point), gap, deadline)
+        if chosen is None and found:
+            return bound if bound < form.objective(found) else -math.inf, found
+        return bound, chosen and point | chosen
+
+    def _with_responses_fixed(self, point: Point) -> Program:
+        form = self.workspace.structure.form
+        return form.leader.program({}).substitute({s: point[s] for s in (*form.response_symbols, *form.multipliers)})
+
+    def _with_ties_open(self, responses: list[Response]) -> Program:
+        """The leader picks any feasible y that costs the followers no more than these responses do."""
+        form = self.workspace.structure.form
+        least = np.array([response.value + response.allowance for response in responses])
+        return extended(high_point(form), [Constraints("as good", stack(f.objective for f in form.followers) - least)])
+
+    def _boxes_of_case(self, point: Point) -> Boxes:
+        x, boxes = self.workspace.form.leader.symbol, self.workspace.analysis.boxes
+        low, high = map(np.copy, boxes[x])
+        low[self._entries] = high[self._entries] = point[x][self._entries]
+        return {**boxes, x: (low, high)}
+
+
+def decides_all(structure: Structure, entries: Array) -> bool:
+    """Whether these entries leave nothing of x to choose. A vertex of an uncertainty set is all of x."""
+    leader = structure.form.leader
+    is_whole = np.isin(np.arange(leader.visible), entries).all() and not leader.evaluated.any()
+    return bool(is_whole or structure.uncertainty_set)
 
 
 class ZeroSumEvaluator(Evaluator):
     """For a zero-sum game with linear followers. Their least costs suffice, until an assignment is the best."""
+
+    shows_values = False
 
     @cached_property
     def _switched(self) -> Switched:
@@ -143,26 +222,26 @@ class ZeroSumEvaluator(Evaluator):
             ys[failed] = self._responses(xs[failed], 1, deadline)
         return ys
 
-    def values(self, assignments: Array, cutoff: float, deadline: Deadline) -> tuple[float, Array | None]:
+    def evaluate(self, cases: Array, cutoff: float, gap: float, deadline: Deadline) -> Batch:
         """The leader is no better off at a response than at any feasible y, so a rough solve cannot overstate."""
         form, program = self.workspace.structure.form, self._switched.program
-        xs = np.tile(self._origin[form.leader.symbol], (len(assignments), 1))
-        xs[:, self._entries] = assignments
+        xs = np.tile(self._origin[form.leader.symbol], (len(cases), 1))
+        xs[:, self._entries] = cases
         copies = max(_AT_ONCE // (program.size + program.constraint_count), 1)
-        ys = self._responses(xs, copies if len(assignments) >= _LONG_RUN * copies else 1, deadline)
+        ys = self._responses(xs, copies if len(cases) >= _LONG_RUN * copies else 1, deadline)
         outcomes, ys = ~np.isnan(ys).any(axis=1), np.nan_to_num(ys)
         point = program.unpack(ys.T) | {form.leader.symbol: xs.T}
         point[form.leader.symbol] = form.leader.tighten(point)
         values = np.where(outcomes, form.leader.tape(point)[0], -np.inf)
-        least, best = math.inf, None
+        best = None
         for index in np.argsort(values):
             if values[index] >= cutoff - LP_ACCURACY * min(1 + abs(cutoff), FAR):
-                return min(least, values[index]), best
-            value, found = self._evaluate(assignments[index], deadline)
-            least = min(least, max(value, values[index]))
-            if found is not None and value < cutoff:
-                cutoff, best = value, found
-        return least, best
+                break
+            (bound,), _, found = super().evaluate(cases[index : index + 1], cutoff, gap, deadline)
+            values[index] = max(bound, values[index])
+            if found is not None:
+                cutoff, best = bound, found
+        return Batch(values, values, best)
 
 
 class OptimalFaceEvaluator(Evaluator):
@@ -197,7 +276,9 @@ class OptimalFaceEvaluator(Evaluator):
     def program(self) -> Program:
         return self._parts[0].program
 
-    def _at_response(self, point: Point, deadline: Deadline) -> Evaluation:
+    def _at_response(self, point: Point, responses: list[Response], gap: float, deadline: Deadline) -> Evaluation:
+        if not (all(r.is_exact for r in responses) or self.workspace.structure.zero_sum_weights is not None):
+            return -math.inf, None
         faces, assignment, rest = self._parts
         form, program = faces.form, faces.program
         given = point | {assignment: point[form.leader.symbol][self._entries]}
@@ -229,8 +310,7 @@ class OptimalFaceEvaluator(Evaluator):
         found = program.unpack(answer.point)
         x = point[form.leader.symbol].copy()
         x[np.setdiff1d(np.arange(len(x)), self._entries)] = found.pop(rest, np.zeros(0))
-        point = point | found | {form.leader.symbol: x}
-        return answer.bound, join(point[symbol] for symbol in self._origin)
+        return answer.bound, point | found | {form.leader.symbol: x}
 
     @cached_property
     def _rows(self) -> tuple[Array, Array]:

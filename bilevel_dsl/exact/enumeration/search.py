@@ -1,10 +1,10 @@
-"""Complete enumeration of the leader's integer assignments, best bound first.
+"""Complete enumeration of a finite list of cases, in each of which the model is easy.
 
     optimum = the least, over the assignments a, of  min { F(x, y) : x agrees with a, y is optimal at x }.
 
 The followers must see only bounded integers of x, so that an assignment decides their problems. An evaluator then finds
-the inner minimum. In a worst-case problem the vertices of the uncertainty set take the assignments' place. The list is
-sorted by a cheap lower bound, and evaluated in batches until that bound shows that the rest cannot beat the incumbent.
+the inner minimum. In a worst-case problem the vertices of the uncertainty set take the assignments' place, and where x
+is continuous the followers' vertices may. A case is skipped if a cheap bound shows that it cannot beat the incumbent.
 """
 
 import math
@@ -13,133 +13,128 @@ from contextlib import closing
 
 import numpy as np
 
-from bilevel_dsl.exact.assignments import find_assignments
+from bilevel_dsl.exact.assignments import Assignments, find_assignments
 from bilevel_dsl.exact.branch_and_cut.packing import find_packing
 from bilevel_dsl.exact.driver import why_infeasible
-from bilevel_dsl.exact.enumeration.evaluators import Evaluator, OptimalFaceEvaluator, ZeroSumEvaluator
-from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.conditioning import LP_EPSILON, defect
+from bilevel_dsl.exact.enumeration.evaluators import (
+    Batch,
+    Evaluator,
+    OptimalFaceEvaluator,
+    ZeroSumEvaluator,
+    decides_all,
+)
+from bilevel_dsl.exact.enumeration.order import RANKED, promise
+from bilevel_dsl.exact.enumeration.vertices import VertexEvaluator, Vertices, find_vertices
 from bilevel_dsl.ir.expression import Array
-from bilevel_dsl.ir.intervals import column_ranges, row_ranges
-from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.runtime.deadline import Deadline
-from bilevel_dsl.ir.tape import Tape, keep_entries
+from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.batches import in_batches
-from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step, needs_vector_cones
-from bilevel_dsl.reformulations.parts import continuous
+from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
+from bilevel_dsl.structure.discrete_choice import bilinear_terms
 from bilevel_dsl.structure.record import Kind, Structure
 
-# Work is counted in a follower's variables times the assignments. A core does about half a million a second.
+# Work is counted in a follower's variables times the cases. A core does about half a million a second.
 _MOST_WORK = 3e7
-# A solve's overhead is worth so many variables, and one that needs a whole response or its ties is this much dearer.
+# A solve's overhead is worth so many variables. A whole response is this much dearer, and a tree as much again.
 _OVERHEAD, _DEARER = 150, 10
-# A batch has about this much work, and no fewer batches than this are made.
+# A batch has at most about this much work, and no fewer batches than this are made.
 _BATCH, _FEWEST_BATCHES = 3e5, 10
-# An assignment is skipped unless it may gain this share of the gap that is allowed.
-_WORTHWHILE = 1e-3
+# While each case may change the order or the cutoff, a batch is no more than this share of the cases before it.
+_BATCH_GROWTH = 0.125
+# A case is skipped unless it may gain the first share of the gap that is allowed. Its tree may leave the second open.
+_WORTHWHILE, _TREE_SHARE = 1e-3, 0.4
 
 
-def _evaluator_class(structure: Structure) -> type[Evaluator] | str:
-    """The cheapest that suits, or the obstacle."""
-    form, weights = structure.form, structure.zero_sum_weights
-    if form.is_game:
-        return "the followers depend on each other"
+def _cases(structure: Structure) -> Assignments | Vertices | str:
     assignments = find_assignments(structure)
-    if isinstance(assignments, str):
-        return assignments
-    leader = form.leader
-    is_whole = np.isin(np.arange(leader.visible), assignments.entries).all() and not leader.evaluated.any()
-    if (is_whole or structure.uncertainty_set) and weights is not None:
+    return (find_vertices(structure) or assignments) if isinstance(assignments, str) else assignments
+
+
+def _evaluator_class(structure: Structure, cases: Assignments | Vertices) -> type[Evaluator]:
+    """The cheapest that suits."""
+    if isinstance(cases, Vertices):
+        return VertexEvaluator
+    is_whole = decides_all(structure, cases.entries)
+    if is_whole and structure.zero_sum_weights is not None:
         return ZeroSumEvaluator if set(structure.kinds) == {Kind.LINEAR} else Evaluator
-    if is_whole and structure.is_convex and structure.has_no_ties:
+    if structure.not_constant_curvature("") or structure.form.semidefinite or (is_whole and structure.has_no_ties):
         return Evaluator
-    why = structure.not_constant_curvature("and fixing the leader's integers may leave it a choice or a tie")
-    return why or needs_vector_cones(structure) or OptimalFaceEvaluator
+    return OptimalFaceEvaluator
 
 
-def _work_each(structure: Structure) -> float:
+def _work_each(structure: Structure, cases: Assignments | Vertices) -> float:
     size = sum(level.symbol.size + _OVERHEAD for level in structure.form.followers)
-    return size if _evaluator_class(structure) is ZeroSumEvaluator else _DEARER * size
+    kind = _evaluator_class(structure, cases)
+    if kind is ZeroSumEvaluator:
+        return size
+    are_ties_rare = structure.is_convex or structure.zero_sum_weights is not None
+    is_response_enough = kind is Evaluator and are_ties_rare and decides_all(structure, cases.entries)
+    return size * (_DEARER if is_response_enough or kind is OptimalFaceEvaluator else _DEARER**2)
 
 
 def _obstacle(structure: Structure) -> str | None:
-    assignments = find_assignments(structure)
-    if isinstance(assignments, str):
-        return assignments
+    cases = _cases(structure)
+    if isinstance(cases, str):
+        return cases
+    if structure.form.is_game:
+        return "the followers depend on each other"
     # The overhead alone often settles it, which spares the analysis behind the choice of an evaluator.
-    if assignments.count * _OVERHEAD <= _MOST_WORK:
-        if isinstance(why := _evaluator_class(structure), str):
-            return why
-        if assignments.count * _work_each(structure) <= _MOST_WORK:
-            return None
+    if cases.count * _OVERHEAD <= _MOST_WORK and cases.count * _work_each(structure, cases) <= _MOST_WORK:
+        return None
+    if isinstance(cases, Vertices):
+        return f"the followers have {cases.count:.2g} vertices, too many to list"
     kind = "vertices" if structure.uncertainty_set else "integer points"
-    return f"the leader's feasible set has up to {assignments.count:.2g} {kind}, too many to list"
+    return f"the leader's feasible set has up to {cases.count:.2g} {kind}, too many to list"
 
 
-def _cheap_bounds(context: Context, entries: Array, values: Array) -> Array:
-    """For each assignment, the objective's terms in it alone, plus the least that the others can add up to."""
-    structure, boxes = context.structure, context.workspace.analysis.boxes
-    if structure.uncertainty_set:
-        # A vertex that is skipped might have no response, and then the vertices prove nothing.
-        return np.full(len(values), -np.inf)
-    x, tape = structure.form.leader.symbol, Tape(structure.form.leader.objective)
-    is_open = tape.mask(tape.symbols)
-    if x in tape.symbols:
-        is_open[tape.symbols[x].start + entries] = False
-    is_open = tape.column_degrees(is_open) > 0
-    rest = row_ranges(keep_entries(tape.outputs, is_open[tape.outputs.indices]), column_ranges(tape, boxes))[0][0]
-    assigned_terms = Tape(tape.rebuild({}).transform(keep_entries(tape.outputs, ~is_open[tape.outputs.indices])))
-    if linear := structure.linear:
-        cost = linear.leader.cost * ~np.isin(np.arange(len(linear.cost)), entries)
-        answer = Solver(continuous(linear.program), "highs").solve(cost=cost, **context.deadline.settings)
-        if answer.outcome == Outcome.SOLVED and not defect(linear.program, boxes, LP_EPSILON):
-            rest = max(rest, answer.value - linear.leader.constant)
-    xs = np.zeros((x.size if x in assigned_terms.symbols else 0, len(values)))
-    if len(xs):
-        xs[entries] = values.T
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(assigned_terms({x: xs})[0] + rest, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-
-def _evaluate(evaluator: Evaluator, batch: tuple[Array, float], deadline: Deadline) -> tuple[float, Array | None]:
-    return evaluator.values(*batch, deadline)
+def _evaluate(evaluator: Evaluator, batch: tuple[Array, float, float], deadline: Deadline) -> Batch:
+    return evaluator.evaluate(*batch, deadline)
 
 
 def _run(context: Context) -> Proposals[None]:
-    structure, best, kind = context.structure, context.best, _evaluator_class(context.structure)
-    assignments = find_assignments(structure)
-    assert not isinstance(kind, str) and not isinstance(assignments, str)
-    values, entries = assignments.listed(), assignments.entries
+    structure, best, listing = context.structure, context.best, _cases(context.structure)
+    assert not isinstance(listing, str)
+    cases, entries = listing.listed(), listing.entries
     if vertices := structure.uncertainty_set:
-        values = np.unique(Tape(vertices.x)({vertices.binaries.symbol: values.T}).T, axis=0)
+        cases = np.unique(Tape(vertices.x)({vertices.binaries.symbol: cases.T}).T, axis=0)
         entries = np.arange(vertices.x.size)
-    evaluator, cheap_bounds = kind(context.workspace, entries), _cheap_bounds(context, entries, values)
-    order = np.argsort(cheap_bounds, kind="stable")
-    size = max(int(min(_BATCH / _work_each(structure), len(values) / _FEWEST_BATCHES)), 1)
-    bounds = np.append(cheap_bounds[order][::size], np.inf)  # Of each batch: its cheap bound, until it is evaluated.
+    evaluator = _evaluator_class(structure, listing)(context.workspace, entries)
+    cheap_bounds, random = evaluator.cheap_bounds(cases, context.deadline), context.random()
+    bounds, values = cheap_bounds.copy(), np.full(len(cases), np.nan)
+    largest = max(int(min(_BATCH / _work_each(structure, listing), len(cases) / _FEWEST_BATCHES)), 1)
+    drawn: list[Array] = []
 
-    def batches() -> Iterator[tuple[Array, float]]:
-        for start in range(0, len(values), size):
-            if cheap_bounds[order[start]] >= best.value - _WORTHWHILE * context.options.gap_tolerance * best.magnitude:
+    def batches() -> Iterator[tuple[Array, float, float]]:
+        waiting = np.argsort(cheap_bounds, kind="stable")
+        while True:
+            gap, taken = context.options.gap_tolerance * best.magnitude, sum(map(len, drawn))
+            waiting = waiting[cheap_bounds[waiting] < best.value - _WORTHWHILE * gap]
+            if not len(waiting):
                 return
-            yield values[order[start : start + size]], best.value
+            size = largest if isinstance(evaluator, ZeroSumEvaluator) else min(1 + int(_BATCH_GROWTH * taken), largest)
+            places = np.arange(min(size, len(waiting)))
+            if evaluator.shows_values and taken < RANKED:
+                places = np.argsort(promise(cases, values, random)[waiting], kind="stable")[:size]
+            drawn.append(waiting[places])
+            waiting = np.delete(waiting, places)
+            yield cases[drawn[-1]], best.value, _TREE_SHARE * gap
 
-    yield Step(f"{len(values):,} assignments")
+    yield Step(f"{len(cases):,} {'vertices' if isinstance(listing, Vertices) else 'assignments'}")
     with closing(in_batches(context, _evaluate, evaluator, batches())) as results:
-        finished = 0
         for result in results:
             if isinstance(result, Pause):
                 yield result
                 continue
-            number, (least, vector) = result
-            finished += size
-            bounds[number] = max(bounds[number], least)
-            if vector is not None:
-                yield Candidate(evaluator.point(vector), exact=not context.followers.needs_polish)
+            number, batch = result
+            bounds[drawn[number]] = np.maximum(bounds[drawn[number]], batch.bounds)
+            values[drawn[number]] = batch.values
+            if batch.best is not None:
+                yield Candidate(evaluator.point(batch.best), exact=not context.followers.needs_polish)
             if bounds.min() < math.inf:
-                needed = int((cheap_bounds < best.value).sum())
-                yield Bound(float(bounds.min()), evaluator.program, done=finished / max(needed, finished))
-    if bounds.min() < math.inf:
+                is_done = ~np.isnan(values)
+                needed = int((is_done | (cheap_bounds < best.value)).sum())
+                yield Bound(float(bounds.min()), evaluator.program, done=is_done.sum() / needed)
+    if bounds.min(initial=math.inf) < math.inf:
         yield Bound(float(bounds.min()), evaluator.program)
     elif not structure.uncertainty_set:
         yield Bound(math.inf, evaluator.program, why_infeasible(context))
@@ -147,10 +142,14 @@ def _run(context: Context) -> Proposals[None]:
 
 def _goes_first(structure: Structure) -> bool:
     """Whether listing is likely to end sooner than any tree."""
-    assignments = find_assignments(structure)
-    needed = math.inf
-    if not isinstance(assignments, str) and not _obstacle(structure):
-        needed = assignments.count * _work_each(structure)
+    cases = _cases(structure)
+    if isinstance(cases, str) or _obstacle(structure):
+        return False
+    if isinstance(cases, Vertices):
+        is_bilinear = not (structure.not_discrete_choice or structure.coupling) and bilinear_terms(structure.form)
+        is_linear = structure.nonlinear_conditions is None and structure.has_linear_equivalent
+        return not (is_bilinear or is_linear)  # Either has an exact MILP.
+    needed = cases.count * _work_each(structure, cases)
     if structure.form.has_integer_follower:
         # In a zero-sum game the high-point relaxation prunes nothing, so only interdiction cuts do better.
         has_better_master = structure.not_discrete_choice is None or find_packing(structure) is not None
@@ -163,7 +162,7 @@ def _goes_first(structure: Structure) -> bool:
 
 def _drawback(structure: Structure) -> str | None:
     is_needed = structure.form.has_integer_follower or _goes_first(structure)
-    return None if is_needed else "a MILP is likely to end sooner than the list of the leader's assignments"
+    return None if is_needed else "a MILP is likely to end sooner than a list of all cases"
 
 
 ENUMERATION = Method(
