@@ -35,8 +35,6 @@ _FILLED_FACTORS, _LARGEST = 0.25, 6000
 _LONG = 1500
 # The residual has stalled if so many iterations leave this share of it.
 _STALLED_ITERATIONS, _STALLED_SHARE = 4, 0.999
-# If one pass of Gram and Schmidt leaves less than this share of a vector, its rounding calls for a second.
-_CANCELLED = 0.1
 
 
 def entries_of(matrix: sp.csr_array, top: int = 0) -> Entries:
@@ -130,9 +128,9 @@ def least_residual(
             break
         direction = inverse(residual)
         image, rounding = times(direction), MACHINE_ROUNDING * np.linalg.norm(direction)
-        if count:
-            image, overlaps = _orthogonalised(image, images[:count])
-            direction = direction - overlaps @ directions[:count]
+        for _ in range(2 if count else 0):  # One pass of Gram and Schmidt leaves too much of a small image.
+            overlaps = images[:count] @ image
+            image, direction = image - overlaps @ images[:count], direction - overlaps @ directions[:count]
         if not (length := np.linalg.norm(image)) > max(rounding, MACHINE_ROUNDING * np.linalg.norm(direction)):
             break
         images[count], directions[count] = image / length, direction / length
@@ -141,13 +139,3 @@ def least_residual(
         residual -= share * images[count]
         norms.append(np.linalg.norm(residual))
     return solution, residual
-
-
-def _orthogonalised(vector: Array, basis: Array) -> tuple[Array, Array]:
-    """What is left beside the orthonormal rows of the basis, and the overlaps with them, by Gram and Schmidt."""
-    overlaps = basis @ vector
-    rest = vector - overlaps @ basis
-    if np.linalg.norm(rest) >= _CANCELLED * np.linalg.norm(vector):
-        return rest, overlaps
-    again = basis @ rest
-    return rest - again @ basis, overlaps + again
