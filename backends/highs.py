@@ -233,7 +233,7 @@ class HighsBackend:
         if not self._integer and self._data.matrix.nnz < _POLLED_NONZEROS:
             status = self._status(highs.run())
             work.charge(work.HIGHS_LP, size)
-            work.charge(work.HIGHS_PIVOT, size, max(highs.getInfoValue("simplex_iteration_count")[1], 0))
+            work.charge(work.HIGHS_PIVOT, size, max(highs.getInfo().simplex_iteration_count, 0))
             return status
         guard = Guard(request)
         steps = work.HIGHS_PIVOT, work.HIGHS_BARRIER_ITERATION, work.HIGHS_NODE
@@ -273,7 +273,7 @@ class HighsBackend:
         finally:
             work.charge(work.HIGHS_MIP if self._integer else work.HIGHS_LP, size)
             if not self._integer:
-                pivots.reach(highs.getInfoValue("simplex_iteration_count")[1])
+                pivots.reach(highs.getInfo().simplex_iteration_count)
             for callback in (*polls, highs.cbMipImprovingSolution, highs.cbMipUserSolution):
                 callback.clear()
 

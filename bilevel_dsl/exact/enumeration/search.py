@@ -14,7 +14,6 @@ from contextlib import closing
 import numpy as np
 
 from bilevel_dsl.exact.assignments import Assignments, find_assignments
-from bilevel_dsl.exact.branch_and_cut.packing import find_packing
 from bilevel_dsl.exact.driver import why_infeasible
 from bilevel_dsl.exact.enumeration.evaluators import (
     Batch,
@@ -31,6 +30,7 @@ from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.methods.batches import in_batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.structure.discrete_choice import bilinear_terms
+from bilevel_dsl.structure.monotone import find_monotone
 from bilevel_dsl.structure.record import Kind, Structure
 
 # Work is counted in a follower's variables times the cases. A core does about half a million a second.
@@ -151,12 +151,13 @@ def _goes_first(structure: Structure) -> bool:
         return not (is_bilinear or is_linear)  # Either has an exact MILP.
     needed = cases.count * _work_each(structure, cases)
     if structure.form.has_integer_follower:
-        # In a zero-sum game the high-point relaxation prunes nothing, so only interdiction cuts do better.
-        has_better_master = structure.not_discrete_choice is None or find_packing(structure) is not None
+        # In a zero-sum game the high-point relaxation prunes nothing, so only a monotone follower's cuts do better.
+        has_better_master = structure.not_discrete_choice is None or find_monotone(structure) is not None
         return structure.zero_sum_weights is not None and not has_better_master and needed <= _MOST_WORK / 10
     if structure.uncertainty_set and not all(structure.multiplier_bounds):
         return True
-    has_exact_milp = all(structure.multiplier_bounds) or structure.not_discrete_choice is None
+    has_exact_milp = all(structure.multiplier_bounds) and not structure.not_constant_curvature("")
+    has_exact_milp = has_exact_milp or structure.not_discrete_choice is None
     return structure.form.has_integers and (needed <= _MOST_WORK / 100 or not has_exact_milp)
 
 
