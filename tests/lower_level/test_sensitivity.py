@@ -99,14 +99,13 @@ def test_a_warm_response_stays_in_a_cone_that_was_slack():
     assert scaled.value(values[1]) == pytest.approx(TARGET.sum() / np.linalg.norm(TARGET))
 
 
-def test_many_residuals_of_prices_at_once():
+def test_many_rows_on_prices_at_once():
     """Six markets each buy their need from one plant with the marginal cost a y + b, which is then the price."""
     needs, a, b, y = np.arange(1.0, 7.0), cp.Variable(6, bounds=[1, 3]), cp.Variable(bounds=[0, 3]), cp.Variable(6)
     market = bl.Follower([y], cp.Minimize(a @ cp.square(y) / 2 + b * cp.sum(y)), [balance := needs - y == 0])
-    problem = bl.Problem(bl.Leader([a, b], cp.Minimize(cp.sum_squares(market.dual(balance) - 1))), market)
+    problem = bl.Problem(bl.Leader([a, b], cp.Minimize(b), [market.dual(balance) == 7]), market)
     workspace = problem._prepared(False)[0]
     reduced, scales = ReducedProblem(Followers(workspace, Deadline())), workspace.scaled.scales[0]
-    jacobian = reduced.gradients(
-        reduced.evaluate(2 / scales.variables, Deadline()).point, Deadline(), of_residuals=True
-    )
-    assert jacobian * np.sqrt(scales.objective) / scales.variables == pytest.approx(np.c_[np.diag(needs), np.ones(6)])
+    point = reduced.evaluate(2 / scales.variables, Deadline()).point
+    jacobian = reduced.gradients(point, Deadline())[1:] / scales.variables
+    assert jacobian / jacobian[:, -1:] == pytest.approx(np.c_[np.diag(needs), np.ones(6)])

@@ -113,7 +113,7 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
     if leader.visible == 1:
         _along_the_line(local, first)
     elif leader.visible:
-        _refine(local, min(first, *_down_the_diagonal(local), key=lambda trial: trial.merit))
+        _refine(local, min([first, *_down_the_diagonal(local)], key=lambda trial: trial.merit))
         emit(Step("first descent"))
         emit(Pause())
         _restart(local, context.random(), deadline)
@@ -127,8 +127,10 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
 
 
 def _down_the_diagonal(local: LocalOptimisers) -> list[Trial]:
-    """With many variables, the scan ends where the slope says that the value would rise."""
+    """With many variables, the scan ends where the slope says that the value would rise. It meets no equation."""
     trials: list[Trial] = []
+    if local.has_equations and len(local.best.z) > FEW_VARIABLES and local.best.evaluation:
+        return trials
     for z in sorted((local.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum, reverse=True):
         if len(z) > FEW_VARIABLES and trials and local.rises_towards(trials[-1], z):
             break

@@ -70,7 +70,7 @@ class LocalOptimisers:
         self._problem = ReducedProblem(context.followers, context.options.workers, start[context.form.leader.symbol])
         self.coordinates = Coordinates(self._problem.box)
         self._constraint_count = self._problem.inequality_count + self._problem.equality_count
-        self._is_constrained = self._constraint_count > 0
+        self._is_constrained, self.has_equations = self._constraint_count > 0, self._problem.equality_count > 0
         self.best = self._last = Trial(np.full(len(self._problem.box[0]), np.nan), math.inf, None)
         self._gradients: Array | None = None
         self._stationary: Trial | None = None  # Where the last Gauss-Newton steps found that nothing is left to gain.
@@ -251,8 +251,7 @@ class LocalOptimisers:
 
     def _known(self) -> tuple[Array, Array, Array]:
         assert self._last.evaluation is not None
-        slopes = self._slopes()
-        return self._last.z, self._last.evaluation.values[: len(slopes)], slopes
+        return self._last.z, self._last.evaluation.values, self._slopes()
 
     def _slopes(self) -> Array:
         """Of all functions by the coordinates, at the last trial."""
@@ -265,8 +264,7 @@ class LocalOptimisers:
     def _merit(self, evaluation: Evaluation | None, penalty: float = _PENALTY) -> float:
         if evaluation is None:
             return math.inf
-        ends = np.cumsum([1, self._problem.inequality_count, self._problem.equality_count])
-        (value,), inequalities, equalities, _ = np.split(evaluation.values, ends)
+        (value,), inequalities, equalities = np.split(evaluation.values, [1, 1 + self._problem.inequality_count])
         violation = max(inequalities.max(initial=0.0), np.abs(equalities).max(initial=0.0))
         return float(value + penalty * violation * (violation > _FEASIBLE))
 

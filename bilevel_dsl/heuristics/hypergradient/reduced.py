@@ -10,25 +10,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.ir.expression import Array, Expression, Point, join, stack
+from bilevel_dsl.ir.expression import Array, Point, join, stack
 from bilevel_dsl.ir.intervals import ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.deadline import Deadline
-from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.lower_level.central_path import CentralPath
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.sensitivity import ResponseMap
-from bilevel_dsl.structure.record import FEW_VARIABLES
-
-# The Jacobian of the residuals is dense, so it may have no more entries than this.
-_DENSE_JACOBIAN = 1e6
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`values` has the objective, the rows <= 0, the equalities, and then any residuals."""
+    """`values` has the objective, the rows <= 0, and the equalities."""
 
     point: Point
     values: Array
@@ -57,11 +51,7 @@ class ReducedProblem:
         equalities = leader.equalities[: leader.equalities.size - leader.defining_equalities]
         self.inequality_count, self.equality_count = inequalities.size, equalities.size
         unknowns = tuple(map(Variables.of, [*(level.symbol for level in form.levels), *form.multipliers]))
-        is_fitted = leader.visible > FEW_VARIABLES and not inequalities.size + equalities.size
-        residuals = _residuals(form) if is_fitted else stack([])
-        self.residual_count = residuals.size if residuals.size * leader.visible <= _DENSE_JACOBIAN else 0
-        """If the objective is a sum of squares and a constant, the number of those. It is zero under constraints."""
-        functions = stack([leader.objective, inequalities, equalities, residuals[: self.residual_count]])
+        functions = stack([leader.objective, inequalities, equalities])
         self._count = functions.size
         atoms = stack(auxiliary.tight for auxiliary in leader.auxiliaries)
         blocks = Constraints("functions", functions), Constraints("atoms", atoms)
@@ -84,11 +74,10 @@ class ReducedProblem:
         values = self._program.tape(answered)[1 : 1 + self._count]
         return Evaluation(answered, values) if np.isfinite(values).all() else None
 
-    def gradients(self, point: Point, deadline: Deadline, of_residuals: bool = False) -> Array:
-        """At the point that was evaluated last: of the residuals, or of the other functions."""
+    def gradients(self, point: Point, deadline: Deadline) -> Array:
+        """At the point that was evaluated last."""
         program, leader = self._program, self._leader
-        split = self._count - self.residual_count
-        partials = self._partials(point)[slice(split, self._count) if of_residuals else slice(split)]
+        partials = self._partials(point)[: self._count]
         decisions = program.positions(leader.symbol)[: leader.visible]
         gradients = partials[:, decisions].toarray()
         work.charge(work.DENSE_GRADIENTS, gradients.size)
@@ -114,20 +103,3 @@ class ReducedProblem:
         while (passed := passed[:, auxiliaries] @ atoms).nnz:  # Each pass goes one atom deeper.
             total = total + passed
         return total
-
-
-def _residuals(form: StandardForm) -> Expression:
-    """Those whose squares add up to the leader's objective but for a constant, if there are such."""
-    tape, parts = Tape(form.fixed.leader.objective), []
-    weights = tape.outputs.toarray()[0]
-    if any(layer.exponent != 2 and weights[layer.columns].any() for layer in tape.layers):
-        return stack([])
-    columns = tape.rebuild({})
-    for layer in tape.layers:
-        factors = weights[layer.columns]
-        if (layer.operation, layer.exponent) == ("power", 2) and (factors >= 0).all():
-            parts.append(
-                columns[: layer.start].transform(layer.arguments[0][factors > 0]) * np.sqrt(factors[factors > 0])
-            )
-            factors[:] = 0.0
-    return stack([] if weights[1:].any() else parts)
