@@ -12,6 +12,8 @@ from scipy.optimize import linprog
 
 import bilevel_dsl as bl
 from bilevel_dsl.exact.parametric import refinement as method
+from bilevel_dsl.exact.parametric.blocks import ParametricBlocks
+from bilevel_dsl.exact.parametric.path_solver import PathFailed, PathSolver
 from bilevel_dsl.exact.parametric.refinement import PARAMETRIC
 
 seeds = st.integers(0, 10**6)
@@ -36,11 +38,30 @@ def by_faces(costs, curvature, most, need, moves_costs, gamma, wish, row):
     return best
 
 
+def unresolved(solver, solves, paths=PathSolver.paths):
+    return paths(solver, 0)
+
+
+def failing_once(paths=PathSolver.paths):
+    """Every solve fails up to the first of a single block."""
+    has_failed = False
+
+    def failing(solver, solves):
+        nonlocal has_failed
+        if has_failed:
+            return paths(solver, solves)
+        has_failed = solver._blocks.count == 1
+        raise PathFailed
+
+    return failing
+
+
 @pytest.mark.parametrize("moves_costs", [False, True])
 @pytest.mark.parametrize("is_curved", [False, True])
-@settings(max_examples=8)
+@pytest.mark.parametrize("paths", ["whole", "open", "one fails"])
+@settings(max_examples=3)
 @given(seeds)
-def test_any_view_of_the_blocks(moves_costs, is_curved, seed):
+def test_any_view_of_the_blocks(moves_costs, is_curved, paths, seed):
     """Whole data put the breakpoints at the ends of ranges, and make ties."""
     random = np.random.default_rng(seed)
     costs, gamma, most = random.integers(0, 4, 4), random.integers(-2, 3, 4), random.integers(3, 5, 4)
@@ -51,9 +72,14 @@ def test_any_view_of_the_blocks(moves_costs, is_curved, seed):
     cost = costs @ y + curvature / 2 @ cp.square(y) + moves_costs * cp.multiply(gamma, x[[0, 0, 1, 1]]) @ y
     market = bl.Follower(y, cp.Minimize(cost), [balance])
     seen = cp.hstack([x, y, market.dual(balance)])
-    problem = bl.Problem(bl.Leader(x, cp.Minimize(wish @ seen), [row[:8] @ seen + row[8] <= 0]), market)
+    # No price comes near 50, but the relaxation of a pathless block needs some limit.
+    rows = [row[:8] @ seen + row[8] <= 0, seen[6:] <= 50, seen[6:] >= -50]
+    problem = bl.Problem(bl.Leader(x, cp.Minimize(wish @ seen), rows), market)
     with pytest.MonkeyPatch.context() as patch:
         only(patch, exact=[PARAMETRIC])
+        if paths != "whole":
+            patch.setattr(ParametricBlocks, "has_enough_paths", True)
+            patch.setattr(PathSolver, "paths", unresolved if paths == "open" else failing_once())
         result = problem.solve(presolve=False)
     assert_proved(result, by_faces(costs, curvature, most, need, moves_costs, gamma, wish, row))
 
@@ -98,3 +124,24 @@ def test_running_totals_stay_what_they_were(monkeypatch):
     market = bl.Follower(output, cp.Minimize(np.tile([1, 3], 40) @ output), [balance := 5 - sold - output == 0])
     store = bl.Leader(sold, cp.Maximize(market.dual(balance) @ sold), [cp.cumsum(sold) <= 0, cp.cumsum(sold) >= -1])
     assert_proved(bl.Problem(store, market).solve(), 80)
+
+
+@pytest.mark.parametrize(("odd", "value"), [("two parameters", 180), ("unbounded price", 284)])
+def test_one_odd_block_leaves_the_others_their_paths(monkeypatch, odd, value):
+    """The seller at the edge of a step earns 182 by selling 7 in each hour, and 180 by selling 6 and 8.
+
+    One odd follower charges it 5 for each unit by which the second sale is less than 2 above the first. The other is
+    short unless the first sale is 4 or more. At 4 it pays any price, up to the cap of 30, so 4 and 10 earn 120 + 164.
+    """
+    only(monkeypatch, exact=[PARAMETRIC])
+    sold, output = cp.Variable(2, name="sold", bounds=[0, 15]), cp.Variable((20, 2), name="output", bounds=[0, 1])
+    balance = 19 - sold - cp.sum(output, axis=0) == 0
+    market = bl.Follower(output, cp.Minimize(cp.sum(np.arange(1, 21) @ output)), [balance])
+    revenue, rows, z = market.dual(balance) @ sold, [cp.sum(sold) <= 14], cp.Variable(name="z", bounds=[0, 7])
+    if odd == "two parameters":
+        other = bl.Follower(z, cp.Minimize(z), [z >= sold[0] - sold[1] + 2, z >= sold[0] - 12])
+        revenue -= 5 * z
+    else:
+        other = bl.Follower(z, cp.Minimize(z), [met := 11 - sold[0] - z == 0])
+        revenue, rows = revenue + other.dual(met) * sold[0], [*rows, other.dual(met) <= 30]
+    assert_proved(bl.Problem(bl.Leader(sold, cp.Maximize(revenue), rows), market, other).solve(presolve=False), value)

@@ -6,6 +6,8 @@ With t the block's form, it solves
 
 and either gamma or beta is zero. Its least cost is then concave or convex in t, with the slope gamma'y + beta'm for
 multipliers m. That slope is a price where t is a quantity, and a quantity where t is a price.
+
+A block of any other kind is pathless. It keeps its KKT conditions, so it must be a small part of the followers.
 """
 
 from __future__ import annotations
@@ -19,12 +21,15 @@ from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.expression import Array, Box, add, join, stack
 from bilevel_dsl.ir.intervals import Boxes, row_ranges
-from bilevel_dsl.ir.tape import Tape
+from bilevel_dsl.ir.tape import Tape, keep_entries
 from bilevel_dsl.ir.tolerances import FAR, SAME_DATA
 from bilevel_dsl.structure.blocks import components
 
 # Forms are compared only if a mark of each agrees to so many digits.
 _DIGITS = 8
+# Pathless blocks may hold this share of the inequalities that x affects. With more, the KKT MILP is the better master,
+# since it has strong duality and proves big-Ms.
+_PATHLESS_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class ParametricBlocks:
     """w is y and then m, and `block` gives the block of each of its entries. `slope` is gamma and then beta.
 
     The rows that `is_bound` marks have one entry of size one, and no t. `span` is the range of each block's t.
+    `lacks_path` marks the entries of pathless blocks. Their t and slope are zero, and `moved @ x` stands for t * slope.
     """
 
     hessian: sp.csr_array
@@ -43,6 +49,8 @@ class ParametricBlocks:
     slope: Array
     block: Array
     span: Box
+    lacks_path: Array
+    moved: sp.csr_array
 
     @property
     def size(self) -> int:
@@ -61,6 +69,29 @@ class ParametricBlocks:
     def is_curved(self) -> Array:
         return self.holds(np.diff(self.hessian.indptr) > 0)
 
+    @property
+    def is_pathless(self) -> Array:
+        return self.holds(self.lacks_path)
+
+    @property
+    def has_enough_paths(self) -> bool:
+        """Whether the paths stand for so much of the followers that they are worth computing."""
+        counts = np.bincount(self.block[self.size :], ~self.is_equality, self.count)
+        pathless, on_paths = counts[self.is_pathless].sum(), counts[self.holds(self.slope != 0)].sum()
+        return not self.lacks_path.any() or bool(on_paths > 0 and pathless <= _PATHLESS_SHARE * (pathless + on_paths))
+
+    def without_paths(self, blocks: Array, forms: sp.csr_array) -> tuple[ParametricBlocks, sp.csr_array]:
+        """With the marked blocks as pathless too, and the forms that remain."""
+        entries, (low, high) = blocks[self.block], self.span
+        changed = replace(
+            self,
+            slope=self.slope * ~entries,
+            span=(np.where(blocks, 0.0, low), np.where(blocks, 0.0, high)),
+            lacks_path=self.lacks_path | entries,
+            moved=sp.csr_array(self.moved + forms[self.block].multiply((self.slope * entries)[:, None])),
+        )
+        return changed, keep_entries(forms, np.repeat(~blocks, np.diff(forms.indptr)))
+
     def holds(self, flags: Array) -> Array:
         """Which blocks hold one of the flagged first entries of w."""
         return np.bincount(self.block[: len(flags)], flags, self.count) > 0
@@ -72,7 +103,8 @@ class ParametricBlocks:
     def merged(self, forms: sp.csr_array) -> tuple[ParametricBlocks, sp.csr_array] | None:
         """With linear blocks that see the same form in the same way as one block. None if there are no such."""
         marks = np.round(forms @ np.sqrt(np.pi + np.arange(forms.shape[1])), _DIGITS)
-        keys = np.column_stack([np.abs(marks), self.moves_costs, self.is_curved * (1 + np.arange(self.count))])
+        stays_apart = self.is_curved | self.is_pathless
+        keys = np.column_stack([np.abs(marks), self.moves_costs, stays_apart * (1 + np.arange(self.count))])
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         signs = np.where(marks * marks[first][group] < 0, -1.0, 1.0)
         if len(first) == self.count or abs(forms - forms[first[group]].multiply(signs[:, None])).max() > SAME_DATA:
@@ -94,6 +126,8 @@ class ParametricBlocks:
             slope=self.slope[entries],
             block=np.searchsorted(blocks, self.block[entries]),
             span=(self.span[0][blocks], self.span[1][blocks]),
+            lacks_path=self.lacks_path[entries],
+            moved=self.moved[entries],
         )
 
 
@@ -114,21 +148,34 @@ def parametric(form: StandardForm, boxes: Boxes) -> tuple[ParametricBlocks, sp.c
     seen = sp.vstack([on_slopes.slopes([x]), on_rows.slopes([x])], format="csr")
     forms, slope = _factors(seen, blocks.of_row, blocks.count)
     errors = abs(seen - forms[blocks.of_row].multiply(slope[:, None])).sum(axis=1)
-    for row in np.flatnonzero(errors > SAME_DATA * np.abs(slope))[:1]:
-        both = np.unique(seen[blocks.of_row == blocks.of_row[row]].indices)
-        return f"one part of the followers depends on {x.label(both[0])} and {x.label(both[-1])} as separate parameters"
-    span = row_ranges(forms, boxes[x])
-    for block in np.flatnonzero(span[1] - span[0] > FAR)[:1]:
-        widest = max(forms[[block]].indices, key=lambda entry: boxes[x][1][entry] - boxes[x][0][entry])
-        return f"the followers depend on {x.label(widest)}, which has no bound of moderate size"
     counts = [(level.inequalities.size, level.g.size - level.inequalities.size, level.v.size) for level in followers]
     kind = join(np.repeat(np.arange(3), sizes) for sizes in counts)
     model = ParametricBlocks(
-        hessian, slopes.constant, matrix, rows.constant, kind == 2, kind == 1, slope, blocks.of_row, span
+        hessian=hessian,
+        cost=slopes.constant,
+        matrix=matrix,
+        offset=rows.constant,
+        is_equality=kind == 2,
+        is_bound=kind == 1,
+        slope=slope,
+        block=blocks.of_row,
+        span=row_ranges(forms, boxes[x]),
+        lacks_path=np.zeros(len(slope), dtype=bool),
+        moved=sp.csr_array(seen.shape),
     )
-    for block in np.flatnonzero(model.moves_costs & model.holds((slope != 0) & (np.arange(len(slope)) >= model.size))):
-        return f"{x.label(forms[[block]].indices[0])} moves both costs and constraints of the same variables"
-    return model, forms
+    sees_several = model.holds(errors > SAME_DATA * np.abs(slope))
+    is_wide = model.span[1] - model.span[0] > FAR
+    moves_both = model.moves_costs & model.holds((slope != 0) & (np.arange(len(slope)) >= model.size))
+    model, kept_forms = model.without_paths(sees_several | is_wide | moves_both, forms)
+    if model.has_enough_paths:
+        return replace(model, moved=keep_entries(seen, np.repeat(model.lacks_path, np.diff(seen.indptr)))), kept_forms
+    for block in np.flatnonzero(sees_several)[:1]:
+        both = np.unique(seen[blocks.of_row == block].indices)
+        return f"one part of the followers depends on {x.label(both[0])} and {x.label(both[-1])} as separate parameters"
+    for block in np.flatnonzero(is_wide)[:1]:
+        widest = max(forms[[block]].indices, key=lambda entry: boxes[x][1][entry] - boxes[x][0][entry])
+        return f"the followers depend on {x.label(widest)}, which has no bound of moderate size"
+    return f"{x.label(forms[[moves_both.argmax()]].indices[0])} moves both costs and constraints of the same variables"
 
 
 def _factors(seen: sp.csr_array, block: Array, count: int) -> tuple[sp.csr_array, Array]:

@@ -9,6 +9,9 @@ In an open box the slope s rises by a share of its own, which relaxes the unknow
 
 Where the leader sees more of a block than its slope, the block's rows come too. A feasible y with the path's Q y, c'y
 and slope is optimal, since those decide the duality gap, and so are multipliers with the path's b'm and slope.
+Across an open box, c'y is convex and b'm concave, one in t and the other in the slope, so their chords relax them.
+
+A pathless block has its KKT conditions in place of all this.
 """
 
 from collections.abc import Sequence
@@ -23,7 +26,7 @@ from bilevel_dsl.exact.parametric.leader_view import LeaderView
 from bilevel_dsl.exact.parametric.path_solver import optimality_rows
 from bilevel_dsl.exact.parametric.paths import PathPoint, SolutionPath
 from bilevel_dsl.ir.expression import Array, Box, Expression, Point, Symbol, join, lift, stack
-from bilevel_dsl.ir.program import Constraints, Variables
+from bilevel_dsl.ir.program import Constraints, Pairs, Variables
 from bilevel_dsl.ir.tape import keep_entries
 from bilevel_dsl.ir.tolerances import LP_ACCURACY, SOLVER_SLACK
 from bilevel_dsl.reformulations.envelopes import mccormick
@@ -72,10 +75,12 @@ class IncrementalModel:
         seen = model.in_x + slopes.transform(model.on_slopes)
         if model.on_payments.nnz:
             seen = seen + self._payments(blocks).transform(model.on_payments)
-        if model.on_rest.nnz:
+        if np.any(model.sees_more):
             parameter = Symbol.vector("t", count)
             blocks += [Variables.of(parameter), Constraints("t", parameter.expression - t, True)]
             blocks += self._block_rows(parameter, slopes)
+        if model.blocks.lacks_path.any():
+            blocks += self._kkt_conditions(leader.symbol)
         for symbol, entries in self._copies:
             seen = seen + symbol.expression.transform(model.on_rest[:, entries])
         split = 1 + leader.inequalities.size
@@ -143,12 +148,16 @@ class IncrementalModel:
         has_y = has_y | (has_m & blocks.is_curved)
         on_y, on_m = np.flatnonzero(has_y[blocks.block[:size]]), np.flatnonzero(has_m[blocks.block[size:]])
         y, m = Symbol.vector("y", len(on_y)), Symbol.vector("m", len(on_m))
-        self._copies = [(y, on_y), (m, size + on_m)]
+        self._copies += [(y, on_y), (m, size + on_m)]
         whole_y, whole_m = y.expression.scatter(on_y, size), m.expression.scatter(on_m, len(blocks.offset))
-        rows, stationarity = optimality_rows(blocks, whole_y, whole_m, t.expression)
+        rows, stationarity = optimality_rows(blocks, whole_y, whole_m, t.expression[blocks.block] * blocks.slope)
         is_copied = has_y[blocks.block[size:]]
-        primal = (whole_y * blocks.cost).scatter(blocks.block[:size], blocks.count) - self._along(paths.primal)
-        dual = self._along(paths.dual) - (whole_m * blocks.offset).scatter(blocks.block[size:], blocks.count)
+        moves_costs, shares = blocks.moves_costs[self._owner], self._shares.expression
+        primal_shares = self._slope_shares * moves_costs + shares * ~moves_costs
+        dual_shares = shares * moves_costs + self._slope_shares * ~moves_costs
+        primal = (whole_y * blocks.cost).scatter(blocks.block[:size], blocks.count)
+        dual = (whole_m * blocks.offset).scatter(blocks.block[size:], blocks.count)
+        primal, dual = primal - self._along(paths.primal, primal_shares), self._along(paths.dual, dual_shares) - dual
         slack = _COST_ERROR * (1 + np.abs(paths.primal[self._first]))
         copied_slopes = (stack([whole_y, whole_m]) * blocks.slope).scatter(blocks.block, blocks.count)
         curved = on_y[np.diff(blocks.hessian.indptr)[on_y] > 0]
@@ -161,6 +170,20 @@ class IncrementalModel:
             Variables.of(m, np.where(blocks.is_equality[on_m], -np.inf, 0.0)),
             Constraints("blocks' inequalities", stack(inequalities)),
             Constraints("blocks' equalities", stack(equalities), True),
+        ]
+
+    def _kkt_conditions(self, x: Symbol) -> list[Block]:
+        """Of the pathless blocks."""
+        whole = self._model.blocks
+        blocks, entries = whole.part(np.flatnonzero(whole.is_pathless)), np.flatnonzero(whole.lacks_path)
+        w = Symbol.vector("pathless", len(entries))
+        self._copies.append((w, entries))
+        y, m = w.expression[: blocks.size], w.expression[blocks.size :]
+        rows, stationarity = optimality_rows(blocks, y, m, x.expression.transform(blocks.moved))
+        return [
+            Variables.of(w, join([np.full(blocks.size, -np.inf), np.where(blocks.is_equality, -np.inf, 0.0)])),
+            Constraints("pathless blocks' equalities", stack([rows[blocks.is_equality], stationarity]), True),
+            Pairs("complementarity", m[~blocks.is_equality], -rows[~blocks.is_equality]),
         ]
 
     def _on_paths(self, rows: sp.csr_array) -> Expression:

@@ -6,14 +6,14 @@ or a block's payment, which is its parameter t times the slope of its least cost
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.exact.parametric.blocks import ParametricBlocks, parametric
-from bilevel_dsl.ir.expression import Array, Expression, stack
+from bilevel_dsl.ir.expression import Array, Expression, join, stack
 from bilevel_dsl.ir.quadratic import multiplied_out
 from bilevel_dsl.ir.tape import Tape, keep_entries
 from bilevel_dsl.ir.tolerances import SAME_DATA
@@ -65,10 +65,26 @@ class LeaderView:
 
     @property
     def sees_more(self) -> tuple[Array, Array]:
-        """Of which blocks the leader sees more than the slope: in the response, and in the multipliers."""
-        is_seen = np.bincount(self.on_rest.indices, minlength=len(self.blocks.block)) > 0
+        """Of which blocks with a path the leader sees more than the slope: in the response, and in the multipliers."""
+        is_seen = (np.bincount(self.on_rest.indices, minlength=len(self.blocks.block)) > 0) & ~self.blocks.lacks_path
         is_multiplier = np.arange(len(is_seen)) >= self.blocks.size
         return self.blocks.holds(is_seen & ~is_multiplier), self.blocks.holds(is_seen & is_multiplier)
+
+    def without_paths(self, marked: Array) -> LeaderView | None:
+        """With the marked blocks as pathless too. None if too few paths remain, or if one is a QP that is paid.
+
+        By strong duality, an LP's payment is b'm - c'y where t moves costs, and the negative of that otherwise.
+        """
+        old = self.blocks
+        blocks, forms = old.without_paths(marked, self.forms)
+        if not blocks.has_enough_paths or (marked & old.is_curved)[self.on_payments.indices].any():
+            return None
+        payments = join([-old.cost, old.offset]) * np.where(old.moves_costs, 1.0, -1.0)[old.block]
+        entries = np.flatnonzero(marked[old.block])
+        places, shape = (old.block[entries], entries), (old.count, len(old.block))
+        rest = self.on_rest + self.on_slopes @ sp.csr_array((old.slope[entries], places), shape)
+        rest = rest + self.on_payments @ sp.csr_array((payments[entries], places), shape)
+        return replace(self, blocks=blocks, forms=forms, on_rest=sp.csr_array(rest))
 
 
 def _multiples(rows: sp.csr_array, block: Array, pattern: Array, lengths: Array) -> tuple[sp.csr_array, sp.csr_array]:
@@ -106,7 +122,7 @@ def find_leader_view(structure: Structure) -> LeaderView | str:
         return found
     merged = found[0].merged(found[1])
     model = merged and LeaderView.of(form, form.leader.objective, *merged)
-    if model is None or model.on_rest.nnz:
+    if model is None or np.any(model.sees_more):
         model = LeaderView.of(form, form.leader.objective, *found)
     if model is None and form.uses_multipliers:
         model = LeaderView.of(form, structure.convex_objective, *found)

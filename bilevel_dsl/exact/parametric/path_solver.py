@@ -18,9 +18,8 @@ from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 
-MOST_SOLVES = 5000
-"""A block that needs more is given up."""
-
+# A quadratic block with more faces than this on its path is left pathless.
+_MOST_FACES = 5000
 # The range of t is widened by this share, so that a breakpoint at its end has both its sides.
 _MARGIN = 1e-4
 # A quadratic block is solved at these shares of a stretch that no face covers, until one shows a new face.
@@ -34,10 +33,9 @@ class PathFailed(Exception):
 
 
 def optimality_rows(
-    blocks: ParametricBlocks, y: Expression, m: Expression, t: Expression
+    blocks: ParametricBlocks, y: Expression, m: Expression, moved: Expression
 ) -> tuple[Expression, Expression]:
-    """The rows' values, and the Lagrangian's gradient."""
-    moved = t[blocks.block] * blocks.slope
+    """The rows' values, and the Lagrangian's gradient. `moved` is what x adds to the gradient and to the rows."""
     rows = y.transform(blocks.matrix) + blocks.offset + moved[blocks.size :]
     return rows, y.transform(blocks.hessian) + m.transform(blocks.matrix.T) + blocks.cost + moved[: blocks.size]
 
@@ -49,8 +47,9 @@ class PathSolver:
         self._blocks, self._entries = blocks, blocks.entries()
         self._settings: dict[str, Any] = {"tolerance": LP_ACCURACY, **deadline.settings}
         sizes = {"y": blocks.size, "m": len(blocks.offset), "t": blocks.count}
-        self._y, self._m, self._t = symbols = [Symbol.vector(name, size) for name, size in sizes.items()]
-        self._rows, self._stationarity = optimality_rows(blocks, *(symbol.expression for symbol in symbols))
+        self._y, self._m, self._t = [Symbol.vector(name, size) for name, size in sizes.items()]
+        moved = self._t.expression[blocks.block] * blocks.slope
+        self._rows, self._stationarity = optimality_rows(blocks, self._y.expression, self._m.expression, moved)
         self._bounds = bounds = blocks.matrix[blocks.is_bound]
         self._box = lower, upper = np.full(blocks.size, -np.inf), np.full(blocks.size, np.inf)
         for limits, is_side in ((lower, bounds.data < 0), (upper, bounds.data > 0)):
@@ -146,7 +145,7 @@ class PathSolver:
             left, right = stretches.pop()
             found = (self._face(curved, faces, left + share * (right - left), left, right) for share in _PROBES)
             piece = next((ends for ends in found if ends and ends[1].t - ends[0].t >= short / 2), None)
-            if piece is None or len(pieces) > MOST_SOLVES:
+            if piece is None or len(pieces) > _MOST_FACES:
                 raise PathFailed
             pieces.append(piece)
             stretches += [(a, b) for a, b in ((left, piece[0].t), (piece[1].t, right)) if b - a > short]

@@ -5,9 +5,10 @@
 The followers must be LPs or convex QPs whose independent blocks b each depend on one bounded linear form t_b of x
 (`blocks.py`). The paths are computed first, and one mixed-integer program picks a place on each (`incremental.py`).
 A long path is left unresolved in places, which relaxes it, and is refined where the program's solution falls.
+A block that does not fit, or whose path cannot be had, keeps its KKT conditions in the same program.
 """
 
-from collections.abc import Sequence
+from collections import deque
 from contextlib import closing
 from functools import partial
 
@@ -17,8 +18,8 @@ from bilevel_dsl.exact.driver import Master, solve_master
 from bilevel_dsl.exact.parametric.blocks import ParametricBlocks
 from bilevel_dsl.exact.parametric.incremental import IncrementalModel
 from bilevel_dsl.exact.parametric.leader_view import LeaderView, find_leader_view
-from bilevel_dsl.exact.parametric.path_solver import MOST_SOLVES, PathFailed, PathSolver
-from bilevel_dsl.exact.parametric.paths import LinearPath, SolutionPath
+from bilevel_dsl.exact.parametric.path_solver import PathFailed, PathSolver
+from bilevel_dsl.exact.parametric.paths import LinearPath, PathPoint, SolutionPath
 from bilevel_dsl.ir.expression import Array, Box, Point, by_symbol, join
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.methods.batches import in_batches
@@ -30,6 +31,10 @@ from bilevel_dsl.structure.record import FEW_COMPLEMENTARITIES, Structure
 _BATCH = 4000
 # Before the first master, a block is solved until its size times the solves is the first, but this often at least.
 _FIRST_WORK, _FEWEST_SOLVES = 10_000, 6
+# A master with copies of the blocks' rows is dear to solve again, so its paths get this many times as much.
+_COPIES_FACTOR = 200
+# A batch that fails is halved to find the blocks at fault, up to so many times.
+_MOST_HALVINGS = 30
 
 
 def _obstacle(structure: Structure) -> str | None:
@@ -37,30 +42,54 @@ def _obstacle(structure: Structure) -> str | None:
     return found if isinstance(found, str) else None
 
 
-def _solve_paths(is_whole: bool, blocks: ParametricBlocks, deadline: Deadline) -> Sequence[SolutionPath] | None:
-    solves = MOST_SOLVES if is_whole else max(_FIRST_WORK * blocks.count // len(blocks.block), _FEWEST_SOLVES)
-    try:
-        paths = PathSolver(blocks, deadline).paths(solves)
-    except PathFailed:
-        return None
-    return None if is_whole and any(point.is_open for path in paths for point in path.solved) else paths
-
-
-def _paths(context: Context, model: LeaderView) -> Proposals[list[SolutionPath] | None]:
-    """Where the leader sees more of a block than its slope, the whole path is needed."""
-    blocks, linear = model.blocks, np.flatnonzero(~model.blocks.is_curved)
-    batch = np.cumsum(np.bincount(blocks.block)[linear]) // _BATCH
-    batches = [*(linear[batch == number] for number in np.unique(batch)), *np.flatnonzero(blocks.is_curved)[:, None]]
+def _solve_paths(size_times_solves: int, blocks: ParametricBlocks, deadline: Deadline) -> dict[int, SolutionPath]:
+    """By block, the paths that can be had."""
+    solves = max(size_times_solves * blocks.count // len(blocks.block), _FEWEST_SOLVES)
     paths: dict[int, SolutionPath] = {}
-    with closing(in_batches(context, _solve_paths, model.on_rest.nnz > 0, map(blocks.part, batches))) as results:
+    waiting, halvings = deque([np.arange(blocks.count)]), 0
+    while waiting and not deadline.passed:
+        chosen = waiting.popleft()
+        try:
+            paths.update(zip(chosen, PathSolver(blocks.part(chosen), deadline).paths(solves), strict=True))
+        except PathFailed:
+            if len(chosen) > 1 and halvings < _MOST_HALVINGS:
+                waiting += np.array_split(chosen, 2)
+                halvings += 1
+    return paths
+
+
+def _paths(context: Context, model: LeaderView) -> Proposals[tuple[LeaderView, list[SolutionPath]] | None]:
+    """The model with its further pathless blocks, and the paths. That of a pathless block is one point, at zero."""
+    blocks, sees_multiplier = model.blocks, _sees_multiplier(model)
+    linear, curved = (np.flatnonzero(kind & ~blocks.is_pathless) for kind in (~blocks.is_curved, blocks.is_curved))
+    batch = np.cumsum(np.bincount(blocks.block)[linear]) // _BATCH
+    batches = [*(linear[batch == number] for number in np.unique(batch)), *curved[:, None]]
+    paths: dict[int, SolutionPath] = {}
+    effort = _FIRST_WORK * (_COPIES_FACTOR if np.any(model.sees_more) else 1)
+    with closing(in_batches(context, _solve_paths, effort, map(blocks.part, batches))) as results:
         for result in results:
             if isinstance(result, Pause):
                 yield result
-            elif result[1] is None:
-                return None
-            else:
-                paths.update(zip(batches[result[0]], result[1], strict=True))
-    return [paths[block] for block in range(blocks.count)] if len(paths) == blocks.count else None
+                continue
+            solved = batches[result[0]]
+            for place, path in result[1].items():
+                # At the end of a cut path a multiplier is unbounded, which no segment can hold.
+                if not (path.is_cut and sees_multiplier[solved[place]]):
+                    paths[solved[place]] = path
+            if failed := [block for block in solved if block not in paths]:
+                if (changed := model.without_paths(np.isin(np.arange(blocks.count), failed))) is None:
+                    return None
+                model = changed
+    if len(paths) < (~model.blocks.is_pathless).sum():
+        return None
+    at_zero = (SolutionPath([PathPoint(0.0, 0.0, 0.0, 0.0, np.zeros(len(w)))], False) for w in blocks.entries())
+    return model, [paths.get(block, point) for block, point in enumerate(at_zero)]
+
+
+def _sees_multiplier(model: LeaderView) -> Array:
+    """For each block, whether the leader may, if only in the slope."""
+    in_slopes = np.isin(np.arange(model.blocks.count), join([model.on_slopes.indices, model.on_payments.indices]))
+    return in_slopes | model.sees_more[1]
 
 
 def _refine(
@@ -73,12 +102,6 @@ def _refine(
     except PathFailed:
         return False
     return True
-
-
-def _sees_unbounded_multiplier(model: LeaderView, paths: list[SolutionPath]) -> bool:
-    is_cut = np.array([path.is_cut for path in paths])
-    in_slope = is_cut[model.on_slopes.indices].any() or is_cut[model.on_payments.indices].any()
-    return bool(in_slope or (is_cut & model.sees_more[1]).any())
 
 
 def _to_point(context: Context, incremental: IncrementalModel, solution: Point) -> Candidate:
@@ -96,9 +119,9 @@ def _to_point(context: Context, incremental: IncrementalModel, solution: Point) 
 def _run(context: Context) -> Proposals[None]:
     model, leader = find_leader_view(context.structure), context.structure.form.leader
     assert not isinstance(model, str)
-    paths = yield from _paths(context, model)
-    if paths is None or _sees_unbounded_multiplier(model, paths):
+    if (found := (yield from _paths(context, model))) is None:
         return
+    model, paths = found
     while True:
         incremental = IncrementalModel(leader, model, paths)
         note = f"{sum(len(path.solved) for path in paths):,} points on the paths"
