@@ -14,6 +14,7 @@ from models import build, random_linear, scalars
 
 import bilevel_dsl as bl
 from bilevel_backends.scip import ScipBackend
+from bilevel_dsl.exact.kkt.search import KKT
 from bilevel_dsl.ir import Outcome, Solution
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilevel_dsl.BilevelWarning")
@@ -232,3 +233,13 @@ def test_an_unconstrained_linear_follower_has_no_response():
     problem = build(x, y, x**2 - x * cp.sum(y), y[0] - 2 * y[1])
     assert problem.solve().status == "infeasible"
     assert problem.solve(method="relaxation").status == "unknown"
+
+
+def test_one_dense_block_leaves_the_others_their_strong_duality(monkeypatch):
+    """The follower takes y = 1 and z = min(1, sum(w)), so the leader pays 1. Only y's duality gap tells an LP so."""
+    models.only(monkeypatch, exact=[KKT])
+    w, y, z = cp.Variable(30, bounds=[0, 1]), cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1])
+    weights = 1 + np.random.default_rng(0).random((20, 30))
+    result = build(w, [y, z], y + z, -y - z, [z <= cp.sum(w), z <= weights @ w]).solve(presolve=False)
+    assert_optimal(result, 1)
+    assert next(step.bound for step in result.history if step.note == "linear relaxation") == pytest.approx(1)

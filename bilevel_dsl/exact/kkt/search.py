@@ -19,10 +19,11 @@ from bilevel_dsl.exact.mip_starts import search_milp
 from bilevel_dsl.exact.tree import search_tree
 from bilevel_dsl.ir.backend import Outcome
 from bilevel_dsl.ir.conditioning import lifted, opened
-from bilevel_dsl.ir.expression import Array, join
+from bilevel_dsl.ir.expression import Array, Expression, Symbol, join
 from bilevel_dsl.ir.program import Constraints, Program, Variables
 from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.ir.runtime.deadline import Deadline
+from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import TREE_FEASIBILITY
 from bilevel_dsl.methods.batches import in_batches
 from bilevel_dsl.methods.contract import Bound, Candidate, Context, Method, Pause, Proposal, Proposals, Step
@@ -45,6 +46,7 @@ _DENSE_NONZEROS, _DENSE_ROW = 50_000, 20
 # A worker may leave this share of the gap open.
 _GAP_SHARE = 1e-2
 # With more products than this for each inequality, strong duality slows the nodes by more than it prunes.
+# The blocks with most products then go without it.
 _PRODUCTS_EACH = 2
 
 
@@ -70,13 +72,23 @@ def master(workspace: Workspace) -> tuple[Program, Array]:
         seen = [other.symbol for other in form.levels if other is level or level.uses(other.symbol)]
         symbols = [*seen, level.u, level.v]
         gaps = duality_gaps(level, independent.of_variable, independent.of_row, independent.count)
-        found = with_products(gaps, symbols)
-        if found and found[1].size <= _PRODUCTS_EACH * level.u.size + _FEW_COMPLEMENTARITIES:
+        if found := _cheapest_gaps(gaps, symbols, _PRODUCTS_EACH * level.u.size + _FEW_COMPLEMENTARITIES):
             gaps, symbol, factors = found
             program = extended(program, [Variables.of(symbol), Constraints("strong duality", gaps)])
             places = join(map(program.positions, symbols))
             products.append(np.column_stack([program.positions(symbol), places[factors]]))
     return lifted(program, boxes), np.vstack(products)
+
+
+def _cheapest_gaps(gaps: Expression, symbols: list[Symbol], most: int) -> tuple[Expression, Symbol, Array] | None:
+    """What `with_products` makes of as many blocks' gaps as hold so many products together."""
+    found = with_products(gaps, symbols)
+    if found is None or found[1].size <= most:
+        return found
+    counts = np.diff(Tape(found[0]).slopes([found[1]]).indptr)
+    order = np.argsort(counts, kind="stable")
+    kept = order[np.cumsum(counts[order]) <= most]
+    return with_products(gaps[kept], symbols) if len(kept) else None
 
 
 @dataclass
