@@ -1,4 +1,4 @@
-"""Path enumeration for network pricing: lists the paths that are shortest at some prices.
+"""Shortest paths for network pricing: at given prices, and the list of all that are shortest at some prices.
 
 If a path is cheapest anywhere, it is so with its own arcs at their least cost and all others at their greatest, and so
 is each beginning of it. Paths grow by one marked arc at a time, and are dropped when they fail that test. Between
@@ -7,17 +7,23 @@ marked arcs they take a shortest way, and which one is of no concern to the lead
 On path enumeration, see Bui, Gendron and Carvalho, "A catalog of formulations for the network pricing problem".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from bilevel_dsl.ir.expression import Array, Box, join
+from bilevel_dsl.ir.runtime import work
+from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 
 # Beyond so many marked arcs, unfinished paths or finished ones, the list costs more than the network's own rows.
 _MOST_MARKED, _MOST_OPEN, _MOST_ROUTES = 500, 5000, 1500
+# The work of Dijkstra's method by the arcs: alone, and with building the graph and tracing the paths.
+_DISTANCES, _SHORTEST_PATHS = work.Weight(80, 0.03), work.Weight(1_000, 0.2)
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ def list_routes(network: Network, marked: Array, costs: Box) -> Routes | None:
         rests.append((spent + between[last, end] - uses @ least)[is_finished])
         at_tail = spent[:, None] + between[np.ix_(last, tails)]
         at_head = at_tail + least
+        work.charge(_DISTANCES, at_head.size)
         goes_on = ~uses & _is_no_dearer(at_tail, rivals[:, tails]) & _is_no_dearer(at_head, rivals[:, heads])
         path, last = np.nonzero(goes_on & _is_no_dearer(at_head + onward, rivals[:, [end]]))
         if len(last) > _MOST_OPEN or sum(map(len, found)) > _MOST_ROUTES:
@@ -67,6 +74,51 @@ def list_routes(network: Network, marked: Array, costs: Box) -> Routes | None:
         uses[np.arange(len(last)), last] = True
         rivals = np.minimum(rivals[path], spent[:, None] + dearest[last])
     return Routes(np.vstack(found), join(rests)) if any(map(len, found)) else None
+
+
+def shortest_paths(networks: Sequence[Network], lengths: Array) -> sp.csr_array:
+    """A row for each network marks its path among the arcs of all. It is empty if no path has a finite length."""
+    firsts = np.cumsum([0, *(network.nodes for network in networks)])
+    tails, heads, origins, nodes = (
+        np.hstack([getattr(network, field) + first for network, first in zip(networks, firsts, strict=False)])
+        for field in ("tails", "heads", "origin", "destination")
+    )
+    graph = sparse_graph(tails, heads, lengths, firsts[-1])
+    distances, before, _ = dijkstra(graph, indices=origins, min_only=True, return_predecessors=True)
+    work.charge(_SHORTEST_PATHS, len(tails))
+    in_tree = np.flatnonzero((before[heads] == tails) & (distances[tails] + lengths <= distances[heads]))
+    entering = np.full(firsts[-1], -1)
+    entering[heads[in_tree]] = in_tree
+    rows, steps = np.arange(len(networks)), []
+    while len(rows):
+        arcs = entering[nodes]
+        rows, arcs = rows[arcs >= 0], arcs[arcs >= 0]
+        steps.append((rows, arcs))
+        nodes = tails[arcs]
+    rows, arcs = np.hstack(steps)
+    return sp.csr_array((np.ones(len(arcs)), (rows, arcs)), shape=(len(networks), len(tails)))
+
+
+def room_on_arcs(network: Network, arcs: Array, costs: Box, deadline: Deadline) -> Array:
+    """How far each of these arcs' cost can be above its least while it is on a shortest path. Negative if it never is.
+
+    Each part of such a path is shortest too. So the parts from the origin or the arc's tail, to its head or the
+    destination, cost no more than the way between those nodes does at the greatest costs.
+    """
+    tails, heads, least = network.tails[arcs], network.heads[arcs], costs[0][arcs]
+    cheap, dear = (sparse_graph(network.tails, network.heads, lengths, network.nodes) for lengths in costs)
+    before, to_node = (dijkstra(graph, indices=network.origin) for graph in (cheap, dear))
+    after, from_node = (dijkstra(graph.T, indices=network.destination) for graph in (cheap, dear))
+    around = np.full(len(arcs), np.inf)
+    for place in takewhile(lambda _: not deadline.passed, range(len(arcs))):
+        around[place] = dijkstra(dear, indices=tails[place])[heads[place]]
+        work.charge(_DISTANCES, len(network.tails))
+    is_on_a_path = np.isfinite(before[tails] + after[heads])
+    before, after = (np.where(is_on_a_path, part, 0.0) for part in (before[tails], after[heads]))
+    rivals = np.array(np.broadcast_arrays(around, to_node[heads], from_node[tails], to_node[network.destination]))
+    parts = least + np.array([np.zeros(len(arcs)), before, after, before + after])
+    is_taken = is_on_a_path & _is_no_dearer(parts, rivals).all(axis=0)
+    return np.where(is_taken, np.maximum((rivals - parts).min(axis=0), 0.0), -np.inf)
 
 
 def _is_no_dearer(cost: Array, rival: Array) -> Array:

@@ -13,7 +13,6 @@ from models import assert_proved, build, network, only
 import bilevel_dsl as bl
 from bilevel_dsl.compiler.standard_form import plain_level
 from bilevel_dsl.exact.discrete_choice.milp import DISCRETE_CHOICE
-from bilevel_dsl.heuristics.price_search.choice_set import find_choice_set
 from bilevel_dsl.heuristics.price_search.search import price_obstacle
 from bilevel_dsl.ir.expression import Symbol, stack
 from bilevel_dsl.ir.program import Variables
@@ -67,7 +66,6 @@ def test_tolls_are_proved_on_the_network_where_paths_are_too_many(seed, cap, is_
     problem, best = toll_model(seed, cap, is_plain)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("bilevel_dsl.structure.routes._MOST_ROUTES", 0)
-        assert find_choice_set(problem._prepared()[0].structure) is None
         assert_proved(problem.solve(method="global"), best, "vertices")
 
 
@@ -96,6 +94,24 @@ def test_the_search_finds_the_best_tolls(seed, cap, is_plain):
     assert problem.solve(method="search").value == pytest.approx(best, abs=1e-5)
 
 
+def test_tolls_are_found_and_bounded_among_a_billion_paths():
+    """Thirty tolled arcs of cost 1 lie in a row, each beside a free one that costs more. Either may be taken.
+
+    No trip pays more than it saves on its arcs, and tolls equal to those savings take that from every trip at once.
+    """
+    savings, toll = 1.0 + np.arange(30) % 4, cp.Variable(30, nonneg=True)
+    N = np.tile(np.eye(31, 30) - np.eye(31, 30, -1), 2)
+    followers, revenue, best = [], 0, 0
+    for start, end, demand in ((0, 30, 1), (5, 25, 2), (10, 13, 3)):
+        y = cp.Variable(60, nonneg=True)
+        cost = (1 + toll) @ y[:30] + (1 + savings) @ y[30:]
+        followers.append(bl.Follower([y], cp.Minimize(cost), [N @ y == np.eye(31)[start] - np.eye(31)[end]]))
+        revenue, best = revenue + demand * toll @ y[:30], best + demand * savings[start:end].sum()
+    problem = bl.Problem(bl.Leader([toll], cp.Maximize(revenue)), *followers)
+    assert problem.solve(method="search", work_limit=1).value == pytest.approx(best)
+    assert_proved(problem.solve(method="global", work_limit=5), best, "vertices")
+
+
 def simplex_model(seed, abstain, budget=None):
     """The problem and its optimum. The budget limits the sum of the prices."""
     random, x = np.random.default_rng(seed), cp.Variable(3, bounds=[0, 2])
@@ -111,15 +127,17 @@ def simplex_model(seed, abstain, budget=None):
 
 
 @settings(max_examples=14)
-@given(seeds, st.booleans())
-def test_a_choice_from_a_simplex_is_lifted(seed, abstain):
+@given(seeds, st.booleans(), st.sampled_from([np.inf, 16, 0]))
+def test_a_choice_from_a_simplex_is_lifted_or_has_big_m_rows(seed, abstain, most_pairs):
     problem, best = simplex_model(seed, abstain, budget=3)
-    assert_proved(problem.solve(method="global"), best, "vertices")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bilevel_dsl.exact.discrete_choice.milp._MOST_PAIRS", most_pairs)
+        assert_proved(problem.solve(method="global"), best, "vertices")
 
 
-@given(seeds, st.booleans())
-def test_the_search_finds_the_best_prices_for_simplices(seed, abstain):
-    problem, best = simplex_model(seed, abstain)
+@given(seeds, st.booleans(), st.sampled_from([None, 3]))
+def test_the_search_finds_the_best_prices_for_simplices(seed, abstain, budget):
+    problem, best = simplex_model(seed, abstain, budget)
     assert not price_obstacle(problem._prepared()[0].structure)
     assert problem.solve(method="search").value == pytest.approx(best, abs=1e-5)
 

@@ -9,43 +9,39 @@ them: some vertex is then an optimistic response. Followers whose costs x does n
 their closest-assignment rows describe all optimal responses.
 """
 
-from functools import partial
-
 import numpy as np
+import scipy.sparse as sp
 
 from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.exact.assignments import Assignments
-from bilevel_dsl.exact.discrete_choice.paths import Path, bounded_path, highest_prices
+from bilevel_dsl.exact.discrete_choice.paths import Path, bounded_path, highest_prices, least_leader_cost
 from bilevel_dsl.exact.discrete_choice.products import Products
 from bilevel_dsl.exact.discrete_choice.simplex import closest_assignment, gated_choice, lifted_choice, within_reach
 from bilevel_dsl.exact.driver import Master, run_milp
 from bilevel_dsl.exact.tree import LINEAR
 from bilevel_dsl.ir.expression import Array
+from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Program, Variables
 from bilevel_dsl.ir.quadratic import Quadratic
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.methods.contract import Context, Method
+from bilevel_dsl.methods.contract import Bound, Context, Method, Proposals
 from bilevel_dsl.reformulations.envelopes import LARGEST_M
 from bilevel_dsl.reformulations.parts import assemble, feasibility, without_idle_rows
 from bilevel_dsl.reformulations.products import linearised
 from bilevel_dsl.structure.discrete_choice import Choice, Flow, bilinear_terms
 from bilevel_dsl.structure.record import Structure
 
-# No more than this many entries are lifted, counting each pair of options in a group for each price that it sees.
-_LARGEST = 2e6
+# The convex hull has a row for each pair of options in a group. Past this many, a follower gets big-M rows instead.
+_MOST_PAIRS = 2e6
 
 
 def _obstacle(structure: Structure) -> str | None:
-    form, kinds = structure.form, structure.discrete_choices
+    form = structure.form
     if form.is_game or form.uses_multipliers:
         return structure.coupling
     if structure.not_discrete_choice:
         return structure.not_discrete_choice
-    choices = [kind for kind in kinds if isinstance(kind, Choice)]
-    if sum((np.bincount(kind.group) ** 2).sum() for kind in choices) > _LARGEST:
-        most = max(np.bincount(kind.group).max() for kind in choices)
-        return f"the followers choose among up to {most:,} options at once, too many to compare in pairs"
     if structure.has_constant_choices:
         return None
     if bilinear_terms(form) is None:
@@ -83,10 +79,12 @@ def _program(context: Context, deadline: Deadline) -> Program | None:
         return None
     blocks = [Variables(leader.symbol, *box, leader.variables.integer), *leader.constraints, *leader.cones]
     blocks += [block for path in paths for block in path.blocks(box)]
+    pairs = 0
     for level, kind in followers:
         if isinstance(kind, Choice):
             blocks += [level.variables, *level.constraints]
-            if kind.gates.is_constant:
+            pairs += (np.bincount(kind.group) ** 2).sum()
+            if kind.gates.is_constant and pairs <= _MOST_PAIRS:
                 blocks += lifted_choice(level, kind, leader, box, products)
             else:
                 blocks += gated_choice(level, kind, leader.symbol, box, products)
@@ -117,11 +115,36 @@ def _build(context: Context, deadline: Deadline) -> Master | None:
     return Master(program, mip_starts=True, solver_heuristics=False)
 
 
+def _bound_by_flows(context: Context) -> float:
+    """Each commodity on its own, with the prices that suit the leader best. It is -inf unless all are flows."""
+    form, kinds = context.form, context.structure.discrete_choices
+    flows = [kind for kind in kinds if isinstance(kind, Flow)]
+    if len(flows) < len(kinds) or (terms := bilinear_terms(form)) is None:
+        return -np.inf
+    x, products = form.leader.symbol, Products(form, terms)
+    box = context.workspace.analysis.boxes[x]
+    bound = terms.constant[0] + row_ranges(sp.csr_array(terms.linear[:, : x.size]), box)[0][0]
+    for level, flow in zip(form.followers, flows, strict=True):
+        bound += least_leader_cost(flow, x, box, *products.coefficients(level.symbol))
+    return float(bound)
+
+
+def _run(context: Context) -> Proposals[None]:
+    """On a large network even the root of the MILP takes long, so a simple bound comes first."""
+    if (bound := _bound_by_flows(context)) > context.best.bound:
+        yield Bound(bound, None)
+    yield from run_milp(_build, context)
+
+
 def _goes_first(structure: Structure) -> bool:
-    """In a zero-sum game, closest-assignment rows state the choice of the cheapest open option most tightly."""
-    return structure.zero_sum_weights is not None and structure.has_constant_choices
+    """In a zero-sum game, closest-assignment rows state the choice of the cheapest open option most tightly.
+
+    Large pricing models get their points from the price search, and need a bound more than they need other heuristics.
+    """
+    if structure.zero_sum_weights is not None:
+        return structure.has_constant_choices
+    has_flows = any(isinstance(kind, Flow) for kind in structure.discrete_choices)
+    return structure.is_large and not structure.form.has_integers and has_flows
 
 
-DISCRETE_CHOICE = Method(
-    "vertices", "vertices", _obstacle, partial(run_milp, _build), title="discrete-choice MILP", goes_first=_goes_first
-)
+DISCRETE_CHOICE = Method("vertices", "vertices", _obstacle, _run, title="discrete-choice MILP", goes_first=_goes_first)

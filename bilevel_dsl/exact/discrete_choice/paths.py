@@ -18,16 +18,17 @@ import scipy.sparse as sp
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.exact.discrete_choice.products import Products
 from bilevel_dsl.ir.expression import Array, Box, Expression, Symbol, stack
+from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Constraints, Variables
+from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
-from bilevel_dsl.ir.tolerances import LP_ACCURACY
-from bilevel_dsl.reformulations.bound_tightening import BoundTightener
+from bilevel_dsl.ir.tolerances import CANCELLATION, LP_ACCURACY
 from bilevel_dsl.reformulations.duality import dual_feasibility, dual_value
 from bilevel_dsl.reformulations.envelopes import mccormick
-from bilevel_dsl.reformulations.parts import Block, assemble, continuous
+from bilevel_dsl.reformulations.parts import Block
 from bilevel_dsl.structure.discrete_choice import Flow
-from bilevel_dsl.structure.routes import Routes
+from bilevel_dsl.structure.routes import Routes, room_on_arcs, shortest_paths
 
 
 class Path(ABC):
@@ -71,18 +72,14 @@ class Path(ABC):
 
 
 class _ArcModel(Path):
-    """Keeps the flow and its dual. One LP for each product bounds its price."""
+    """Keeps the flow and its dual. The ways around an arc bound its prices."""
 
     def derive_bounds(self, box: Box, deadline: Deadline) -> Path:
-        self.most = box[1][self.prices].copy()
-        blocks = [Variables.of(self._x, *box), *self._envelopes(box), *self._optimality()]
-        program = continuous(assemble("a price's range", self._P.expression.sum() * 0.0, blocks, {}))
-        tightener = BoundTightener(program, deadline)
-        for product, switch in enumerate(program.positions(self._z)[self._switches]):
-            is_switch = np.arange(program.size) == switch
-            bounds = np.where(is_switch, 1.0, program.bounds[0]), program.bounds[1]
-            cost = -np.eye(1, program.size, program.positions(self._P)[product])[0]
-            self.most[product] = min(self.most[product], -tightener.lower_bound(cost, bounds))
+        room = room_on_arcs(self._flow.network, self._marked, self._flow.cost_range, deadline)[self._switches]
+        is_limited, low = self._weights > 0, box[0][self.prices]
+        rises = np.divide(room, self._weights, where=is_limited, out=np.full(len(room), np.inf))
+        limits = np.add(low, rises, where=is_limited, out=rises)
+        self.most = np.where(room < 0, -np.inf, np.minimum(limits, box[1][self.prices]))
         return self
 
     def _optimality(self) -> list[Block]:
@@ -132,15 +129,22 @@ class _PathModel(Path):
 def _highest_on_each(slopes: Array, constants: Array, low: Array, high: Array) -> Array:
     """For each path, the most that each price can be while no one rival is cheaper; -inf if some rival always is."""
     highest = np.tile(high, (len(constants), 1))
+    dearest = sp.coo_array(slopes * np.where(slopes > 0, high, np.where(slopes < 0, low, 0.0)))
     for path, slope in enumerate(slopes):
-        steeper = slope - slopes
-        best_case = np.where(steeper > 0, low, np.where(steeper < 0, high, 0.0))
-        lead = constants - constants[path] - (steeper * best_case).sum(axis=1)
+        # The prices that are not on the path are all against its rivals.
+        own = np.flatnonzero(slope)
+        others = np.bincount(dearest.row, np.where(slope[dearest.col] == 0, dearest.data, 0.0), len(slopes))
+        rivals = np.flatnonzero(np.isfinite(others))
+        steeper = slope[own] - slopes[np.ix_(rivals, own)]
+        best_case = steeper * np.where(steeper > 0, low[own], np.where(steeper < 0, high[own], 0.0))
+        lead = (constants + others)[rivals] - constants[path] - best_case.sum(axis=1)
         is_limit = (steeper > 0) & np.isfinite(lead)[:, None]
-        rises = np.divide(np.maximum(lead, 0.0)[:, None], steeper, where=is_limit, out=np.full(slopes.shape, np.inf))
-        limits = np.add(low, rises, where=is_limit, out=rises).min(axis=0)
-        is_beaten = (lead < -LP_ACCURACY * (np.abs(constants) + np.abs(steeper * best_case).sum(axis=1))).any()
-        highest[path] = -np.inf if is_beaten else np.minimum(high, limits)
+        rises = np.divide(np.maximum(lead, 0.0)[:, None], steeper, where=is_limit, out=np.full(steeper.shape, np.inf))
+        highest[path, own] = np.minimum(high[own], np.add(low[own], rises, where=is_limit, out=rises).min(axis=0))
+        sizes = (np.abs(constants) + np.abs(others))[rivals] + np.abs(best_case).sum(axis=1)
+        if (lead < -LP_ACCURACY * sizes).any():
+            highest[path] = -np.inf
+        work.charge(work.LINE_SEARCH, dearest.nnz)
     return highest
 
 
@@ -149,6 +153,25 @@ def bounded_path(level: Level, flow: Flow, x: Symbol, box: Box, products: Produc
         return _PathModel(level, flow, x, flow.marked, products).derive_bounds(box, flow.routes)
     priced = np.flatnonzero(np.diff((abs(Tape(flow.cost).slopes([x])) + products.wanted(level.symbol)).indptr))
     return _ArcModel(level, flow, x, priced, products).derive_bounds(box, deadline)
+
+
+def least_leader_cost(flow: Flow, x: Symbol, box: Box, leader_slopes: sp.csr_array, leader_costs: Array) -> float:
+    """A Lagrangian bound on what the flow costs the leader. The follower pays no more than at the greatest costs.
+
+    That row gets the multiplier which cancels the tolls. So revenue is at most the toll-free cost less the least cost.
+    """
+    slopes, network = Tape(flow.cost).slopes([x]), [flow.network]
+    cancelling = -leader_slopes.multiply(slopes.power(-1.0)).data.min(initial=0.0) * (1 + CANCELLATION)
+    dearest = shortest_paths(network, flow.cost_range[1])
+    bounds = []
+    for multiplier in (0.0, cancelling) if dearest.nnz else (0.0,):
+        lengths = (
+            row_ranges(leader_slopes + multiplier * slopes, box)[0] + leader_costs + multiplier * flow.cost.constant
+        )
+        gains, lengths = np.minimum(lengths, 0.0).sum(), np.maximum(lengths, 0.0)
+        paid = shortest_paths(network, lengths) @ lengths - multiplier * (dearest @ flow.cost_range[1])
+        bounds.append(flow.amount * (paid[0] + gains))
+    return max(bounds)
 
 
 def highest_prices(paths: list[Path], box: Box, may_fall: Array) -> Array:

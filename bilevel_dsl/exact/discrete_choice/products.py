@@ -27,9 +27,14 @@ class Products:
         self._parts.append(values.dot(self._costs[self._starts[y] + entries]))
         self._costs[self._starts[y] + entries] = 0.0
 
+    def coefficients(self, y: Symbol) -> tuple[sp.csr_array, Array]:
+        """The objective's slope in y is the matrix times x, plus the vector."""
+        entries = slice(self._starts[y], self._starts[y] + y.size)
+        return self._weights[entries], self._costs[entries]
+
     def wanted(self, y: Symbol) -> sp.csr_array:
         """Marks the products in the objective, with a row for each entry of y and a column for each of x."""
-        return abs(self._weights[self._starts[y] : self._starts[y] + y.size])
+        return abs(self.coefficients(y)[0])
 
     def define(self, y: Symbol, entries: Array, factors: Array, values: Expression) -> None:
         """`values` stand for `y[entries] * x[factors]`."""

@@ -124,7 +124,7 @@ class _Lifting:
 def gated_choice(level: Level, choice: Choice, x: Symbol, box: Box, products: Products) -> list[Block]:
     """For options that the leader both prices and closes: what the group pays is at most the cost of any open one.
 
-    Closed options loosen the convex hull so much that its size no longer pays.
+    Closed options loosen the convex hull so much that its size no longer pays. Nor does it for very large groups.
     """
     lifting = _Lifting(level, choice, x, products, by_group=False)
     least, most = (side + lifting.constants for side in row_ranges(lifting.costs, box))

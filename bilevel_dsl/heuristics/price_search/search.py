@@ -1,92 +1,66 @@
-"""The price search: basin hopping over prices x in a box, for followers with a finite choice set.
+"""The price search: basin hopping over prices x in a polyhedron, for followers who take a cheapest option or path.
 
-Option j costs its follower c_j(x) and the leader l_j(x), both affine, and each follower k takes its cheapest option
-j(k). A move lets a few prices jump, or many rise together. Coordinate descent with exact line searches follows, and
-then an LP for the best prices at which the followers keep their choices. With d the leader's direct costs, it is
+There are two kinds of move, and each ends in an LP for the best prices at which the followers keep their choices:
 
-    minimise    d'x + sum_k l_j(k)(x)
-    subject to  c_j(k)(x) <= c_j(x)  for each follower k and each of its options j
+- A few prices jump, and coordinate descent with exact line searches follows.
+- A penalty method. The followers first choose partly for the leader's sake, and the prices may leave them some regret.
+  Then the penalty on that rises. This moves many prices at once, as is needed where they hold each other in place.
+
+The search sees only the paths that have been generated, so it may overrate a point. Before a point counts as the best,
+the shortest paths at it are added, until none is new.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from bilevel_dsl.heuristics.annealing import Annealer, is_better
 from bilevel_dsl.heuristics.face_search.search import FACE_SEARCH, anneal_faces
 from bilevel_dsl.heuristics.price_search.choice_set import ChoiceSet, find_choice_set
-from bilevel_dsl.heuristics.price_search.line_search import Line, least_in_runs, run_starts
+from bilevel_dsl.heuristics.price_search.menu import Menu, Prices
 from bilevel_dsl.heuristics.starts import starting_point
-from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.expression import Array, Symbol, join, lift
-from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.structure.record import Structure
 
-# A follower gives up this share of its cost for the leader's sake: more than the LP's error, so that ties are found.
-_TIE_WEIGHT = 1e-7
-# In this share of the perturbations, many prices rise together.
-_RISES = 0.5
+# This share of the moves are sweeps, which cost about three times as much as the others.
+_SWEEPS = 0.25
 # At most so many prices jump at once, and so many are then set one by one.
 _JUMPS, _SWEEP = 4, 100
-# The best point is proposed once it has stood for so many perturbations, as verifying it costs about as much.
+# The penalty method takes so many steps. The prices that it starts from are blurred by this share, on average.
+_PENALTY_STEPS, _BLUR = 3, 0.2
+# One in so many moves only generates paths: the followers' true choices, and some that would suit the leader.
+_EXPLORE_EVERY = 10
+# The best point is proposed once it has stood for so many moves, as verifying it costs about as much.
 _STANDING = 15
-# Fruitless perturbations for each price, after which the search pauses, and after which it ends.
+# Fruitless moves for each price, after which the search pauses, and after which it ends.
 _PAUSE, _STALLED = 2, 12
-# Each price keeps a list of the options that it may affect. Together they hold no more entries than this.
-_LARGEST = 1e7
 
 
 def price_obstacle(structure: Structure) -> str | None:
-    leader = structure.form.leader
-    for row in np.flatnonzero(np.diff(leader.tape.slopes([leader.symbol]).indptr)[1:] > 1)[:1]:
-        return f"{leader.source(1 + row)} holds several of the leader's variables, which cannot move one at a time"
     if structure.coupling:
         return f"{structure.coupling}, so the followers' choices cannot be valued one by one"
+    if structure.not_discrete_choice:
+        return structure.not_discrete_choice
     choices = find_choice_set(structure)
     if choices is None:
-        return structure.not_discrete_choice or "the followers' options are too many to list"
-    if not choices.slopes.nnz:
-        return "the leader sets no follower's costs"
-    return None if math.prod(choices.slopes.shape) <= _LARGEST else "there are too many prices and options"
+        return "the followers have no fixed options whose costs to the leader are linear"
+    return None if choices.entries.slopes.nnz else "the leader sets no follower's costs"
 
 
-@dataclass(frozen=True)
-class _Prices:
-    value: float
-    x: Array
-
-
-class _Search(Annealer[_Prices]):
+class _Search(Annealer[Prices]):
     def __init__(self, context: Context, choices: ChoiceSet, start: Array) -> None:
-        self._choices, self._start = choices, start
-        self._unproposed: _Prices | None = None
-        self._x = x = context.form.leader.symbol
-        self._low, self._high = context.workspace.analysis.boxes[x]
-        self._starts = run_starts(choices.group)
-        slopes, leader_slopes = choices.slopes.tocsc(), choices.leader_slopes.tocsc()
-        self._moving = np.unique(join([choices.slopes.indices, choices.leader_slopes.indices])).astype(int)
-        super().__init__(context, _PAUSE * len(self._moving), _STALLED * max(len(self._moving), _STANDING))
-        self._lines = {
-            price: Line(choices.group, *(matrix[:, [price]].toarray().ravel() for matrix in (slopes, leader_slopes)))
-            for price in self._moving
-        }
-        self._upward = -np.sign(leader_slopes.sum(axis=0))
-        followers, leaders = (
-            np.maximum.reduceat(abs(matrix).sum(axis=1) + np.abs(constants), self._starts)
-            for matrix, constants in ((choices.slopes, choices.costs), (choices.leader_slopes, choices.leader_costs))
-        )
-        ratios = followers / np.where(leaders > 0, leaders, 1.0) + (followers == 0)
-        self._tie_weights = _TIE_WEIGHT * ratios[choices.group]
-        least = Symbol.vector("least costs", len(self._starts))
-        rows = least.expression[choices.group] - x.expression.transform(choices.slopes) - choices.costs
-        variables = Variables.of(x, self._low, self._high), Variables.of(least)
-        self._program = Program("prices", lift(0.0), variables, (Constraints("rivals", rows),))
-        self._solver = Solver(self._program, "highs")
+        leader, slopes = context.form.leader, choices.entries.slopes
+        count = len(np.unique(slopes.indices))
+        super().__init__(context, _PAUSE * count, _STALLED * max(count, _STANDING))
+        self._menu, self._start = Menu(context, choices), start
+        self._unproposed: Prices | None = None
+        self._low, self._high = context.workspace.analysis.boxes[leader.symbol]
+        rows = leader.tape.slopes([leader.symbol])[1:]
+        self._is_in_rows = abs(rows[np.diff(rows.indptr) > 1]).sum(axis=0) > 0
+        self._may_close = ~self._is_in_rows & (choices.direct_costs == 0) & ((slopes < 0).sum(axis=0) == 0)
 
     def run(self) -> Proposals[bool]:
         """False if an LP is unbounded. It takes a search of the faces to prove that the problem is."""
@@ -98,14 +72,25 @@ class _Search(Annealer[_Prices]):
     def _goes_on(self) -> bool:
         return self._best > -math.inf and super()._goes_on()
 
-    def _move(self) -> Proposals[_Prices]:
-        trial = self._settled(self._perturbed(self._current.x) if self._current else self._swept(self._start, 0))
+    def _move(self) -> Proposals[Prices]:
+        start = self._perturbed(self._current or self._menu.valued(self._start))
+        trial = self._menu.settled(start)
+        while math.isfinite(trial.value) and is_better(trial.value, self._best):
+            x = self._closed(trial)
+            has_grown = self._extend((x, self._menu.choices.tie_weights))
+            if self._record((true := self._menu.valued(x)).value):
+                self._unproposed = true
+            if not has_grown:
+                break
+            if self._context.slice_is_over():
+                yield from self._pause()
+            trial = self._menu.settled(trial)
         if trial.value == -math.inf:
             self._best = trial.value
-        elif self._record(trial.value):
-            self._unproposed = trial
         elif self._fruitless == _STANDING:
             yield from self._propose()
+        elif self._fruitless > self._pause_after and self._fruitless % self._pause_after == 0:
+            yield from self._pause()
         return trial
 
     def _pause(self) -> Proposals[None]:
@@ -115,28 +100,57 @@ class _Search(Annealer[_Prices]):
     def _propose(self) -> Proposals[None]:
         best, self._unproposed = self._unproposed, None
         if best and best.value < self._context.best.value:
-            yield Candidate({self._x: best.x})
+            yield Candidate({self._context.form.leader.symbol: best.x})
 
-    def _costs(self, x: Array) -> tuple[Array, Array]:
-        choices = self._choices
-        return choices.slopes @ x + choices.costs, choices.leader_slopes @ x + choices.leader_costs
+    def _closed(self, prices: Prices) -> Array:
+        """Prices that no one pays rise far, so that the many unknown paths through them need not be generated."""
+        choices, x = self._menu.choices, prices.x
+        if not choices.networks:
+            return x
+        is_idle = self._may_close & ~self._menu.felt(choices.marks(prices.chosen))
+        far = np.abs(choices.options.at(x)[0]).max() / np.abs(choices.entries.slopes.data).max()
+        return np.where(is_idle, np.minimum(x + far, self._high), x)
 
-    def _perturbed(self, x: Array) -> Array:
-        """Prices on rival options hold each other down, so that no one of them gains by rising alone."""
-        random = self._random
-        if random.random() > _RISES:
-            return self._swept(x, int(random.integers(1, 1 + _JUMPS)))
-        size = np.abs(x - np.clip(0.0, self._low, self._high))[self._moving].mean() or 1.0
-        rise = self._upward * (random.random(len(x)) < random.uniform(0.1, 1.0)) * random.exponential(size)
-        return self._swept(np.clip(x + rise, self._low, self._high), 0)
+    def _extend(self, *places: tuple[Array, Array]) -> bool:
+        """Adds the shortest paths at each pair of prices and weights, and says whether any was new."""
+        choices = self._menu.choices
+        for x, weights in places:
+            choices = choices.extended(x, weights) or choices
+        if has_grown := choices is not self._menu.choices:
+            self._menu = Menu(self._context, choices)
+        return has_grown
 
-    def _swept(self, x: Array, jumps: int) -> Array:
+    def _perturbed(self, prices: Prices) -> Prices:
+        choices, random = self._menu.choices, self._random
+        if choices.networks and self._moves % _EXPLORE_EVERY == 0:
+            tempting = self._blurred(prices.x), choices.even_weights * random.random()
+            self._extend((self._closed(prices), choices.tie_weights), tempting)
+            self._current = None  # The new paths may have changed its value.
+            return prices
+        is_sweep = random.random() < _SWEEPS
+        x = self._swept(prices.x) if is_sweep else prices.x
+        # A sweep keeps only to the box, and the penalty method's LP brings it back within the leader's rows.
+        return self._menu.valued(x if is_sweep and not self._is_in_rows.any() else self._penalised(x))
+
+    def _blurred(self, x: Array, share: float = 1.0) -> Array:
+        noise = self._random.exponential(share * _BLUR) * self._random.standard_normal(len(x))
+        return np.clip(x * (1 + noise), self._low, self._high)
+
+    def _penalised(self, x: Array) -> Array:
+        weights = self._menu.choices.even_weights / (1 + self._random.exponential())
+        for share in 0.5 ** np.arange(_PENALTY_STEPS):
+            x = self._menu.penalised(self._blurred(x, share), weights * share)
+        return x
+
+    def _swept(self, x: Array) -> Array:
         """In a random order, the first prices jump to any breakpoint, and the others go to their best."""
-        x, random, (costs, leader_costs) = x.copy(), self._random, self._costs(x)
-        for rank, price in enumerate(random.permutation(self._moving)[: jumps + _SWEEP]):
-            line, room = self._lines[price], (self._low[price] - x[price], self._high[price] - x[price])
-            steps, values = line.profile(costs, leader_costs, self._tie_weights, room, random)
-            values += self._choices.direct_costs[price] * steps
+        choices, random = self._menu.choices, self._random
+        x, (costs, leader_costs), ties = x.copy(), choices.options.at(x), choices.tie_weights[choices.group]
+        moving, jumps = self._menu.felt(np.ones(len(costs))), random.integers(1, 1 + _JUMPS)
+        for rank, price in enumerate(random.permutation(np.flatnonzero(moving))[: jumps + _SWEEP]):
+            line, room = self._menu.line(price), (self._low[price] - x[price], self._high[price] - x[price])
+            steps, values = line.profile(costs, leader_costs, ties, room, random)
+            values += choices.direct_costs[price] * steps
             options = steps if rank < jumps else steps[values <= values.min() + LP_ACCURACY]
             step = options[random.integers(len(options))]
             x[price] += step
@@ -144,28 +158,6 @@ class _Search(Annealer[_Prices]):
             costs[line.options] += step * line.slopes
             leader_costs[line.options] += step * line.leader_slopes
         return x
-
-    def _settled(self, x: Array) -> _Prices:
-        """The leader's cost and the prices, once the LP and the followers' optimistic choices gain no more."""
-        choices, value, last = self._choices, math.inf, np.zeros(0)
-        while True:
-            costs, leader_costs = self._costs(x)
-            chosen = least_in_runs(costs + self._tie_weights * leader_costs, self._starts)
-            if np.array_equal(chosen, last):
-                return _Prices(value, x)
-            taken = np.bincount(last := chosen, minlength=len(costs))
-            answer = self._solver.solve(
-                cost=np.pad(choices.direct_costs + taken @ choices.leader_slopes, (0, len(chosen))),
-                row_bounds=(np.where(taken, 0.0, -np.inf), self._program.row_bounds[1]),
-                tolerance=LP_ACCURACY,
-                **self._context.deadline.settings,
-            )
-            if answer.outcome != Outcome.SOLVED or answer.point is None:
-                return _Prices(-math.inf if answer.outcome == Outcome.UNBOUNDED else value, x)
-            lower = answer.value + float(taken @ choices.leader_costs) + choices.constant
-            if not is_better(lower, value):
-                return _Prices(value, x)
-            value, x = lower, answer.point[: len(x)]
 
 
 def _over_prices(context: Context) -> Proposals[None]:
@@ -181,6 +173,18 @@ def _obstacle(structure: Structure) -> str | None:
     return FACE_SEARCH.obstacle(structure) or price_obstacle(structure)
 
 
+def _goes_first(structure: Structure) -> bool:
+    """A large model is seldom proved, so the search decides the answer."""
+    return structure.is_large
+
+
 PRICE_SEARCH = Method(
-    "price search", "search", _obstacle, _over_prices, title="price search", restarts=True, endless=True
+    "price search",
+    "search",
+    _obstacle,
+    _over_prices,
+    title="price search",
+    goes_first=_goes_first,
+    restarts=True,
+    endless=True,
 )
