@@ -58,7 +58,7 @@ class _Task:
         """An exact method has halved the gap in its last slice, and so has the next one too."""
         self._work = self._idle_work = 0.0
         self._boost, self._gained_value = 1.0, math.inf
-        self._course = Course()
+        self._course, self._has_bound = Course(), False
         size = (1 + run.workspace.structure.branching_size) / _SMALL_MODEL
         self._first_slice = _SLICE_WORK * min(max(size, _SHORTEST_FIRST), 1.0)
         self._least_boost = min(_LEAST, 1 / stage.weight) if size < 1 else _LEAST
@@ -117,6 +117,7 @@ class _Task:
             if isinstance(proposal, Bound):
                 self._course.record(self._work + run.clock.work - began, run.claims.bound)
                 self._course.done = proposal.done
+                self._has_bound |= proposal.value > -math.inf
             if isinstance(proposal, Pause) or run.clock.slice_is_over():
                 break
         return None
@@ -154,7 +155,7 @@ class _Task:
         if claims.value == math.inf:
             return _OFF_COURSE if self._is_open_ended and self._work >= _MOST_WORK else None
         trial = _TRIAL_SHARE * clock.limit if clock.limited else _TRIAL_WORK
-        if claims.bound == -math.inf and self._work > trial and not method.bounds_late:
+        if not self._has_bound and self._work > trial and not method.bounds_late:
             return _NO_BOUND.format(method.title)
         if not self._is_open_ended or self._work < self._warm_up:
             return None
