@@ -25,8 +25,8 @@ from bilevel_dsl.ir.tolerances import LP_ACCURACY
 from bilevel_dsl.methods.contract import Candidate, Context, Method, Pause, Proposals, Step
 from bilevel_dsl.structure.record import Structure
 
-# This share of the moves are sweeps, which cost about three times as much as the others.
-_SWEEPS = 0.25
+# These shares of the moves are sweeps. An item has few prices, so one at a time does more there than along paths.
+_SWEEPS_ON_PATHS, _SWEEPS_ON_ITEMS = 0.25, 0.75
 # At most so many prices jump at once, and so many are then set one by one.
 _JUMPS, _SWEEP = 4, 100
 # The penalty method takes so many steps. The prices that it starts from are blurred by this share, on average.
@@ -127,7 +127,7 @@ class _Search(Annealer[Prices]):
             self._extend((self._closed(prices), choices.tie_weights), tempting)
             self._current = None  # The new paths may have changed its value.
             return prices
-        is_sweep = random.random() < _SWEEPS
+        is_sweep = random.random() < (_SWEEPS_ON_PATHS if choices.networks else _SWEEPS_ON_ITEMS)
         x = self._swept(prices.x) if is_sweep else prices.x
         # A sweep keeps only to the box, and the penalty method's LP brings it back within the leader's rows.
         return self._menu.valued(x if is_sweep and not self._is_in_rows.any() else self._penalised(x))
