@@ -17,7 +17,7 @@ import numpy as np
 from bilevel_dsl.heuristics.annealing import Annealer, is_better
 from bilevel_dsl.heuristics.face_search.search import FACE_SEARCH, anneal_faces
 from bilevel_dsl.heuristics.price_search.choice_set import ChoiceSet, find_choice_set
-from bilevel_dsl.heuristics.price_search.menu import Menu, Prices
+from bilevel_dsl.heuristics.price_search.pricing_problem import Prices, PricingProblem
 from bilevel_dsl.heuristics.starts import starting_point
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.runtime import work
@@ -55,7 +55,7 @@ class _Search(Annealer[Prices]):
         leader, slopes = context.form.leader, choices.entries.slopes
         count = len(np.unique(slopes.indices))
         super().__init__(context, _PAUSE * count, _STALLED * max(count, _STANDING))
-        self._menu, self._start = Menu(context, choices), start
+        self._problem, self._start = PricingProblem(context, choices), start
         self._unproposed: Prices | None = None
         self._low, self._high = context.workspace.analysis.boxes[leader.symbol]
         rows = leader.tape.slopes([leader.symbol])[1:]
@@ -73,18 +73,18 @@ class _Search(Annealer[Prices]):
         return self._best > -math.inf and super()._goes_on()
 
     def _move(self) -> Proposals[Prices]:
-        start = self._perturbed(self._current or self._menu.valued(self._start))
-        trial = self._menu.settled(start)
+        start = self._perturbed(self._current or self._problem.valued(self._start))
+        trial = self._problem.settled(start)
         while math.isfinite(trial.value) and is_better(trial.value, self._best):
             x = self._closed(trial)
-            has_grown = self._extend((x, self._menu.choices.tie_weights))
-            if self._record((true := self._menu.valued(x)).value):
+            has_grown = self._extend((x, self._problem.choices.tie_weights))
+            if self._record((true := self._problem.valued(x)).value):
                 self._unproposed = true
             if not has_grown:
                 break
             if self._context.slice_is_over():
                 yield from self._pause()
-            trial = self._menu.settled(trial)
+            trial = self._problem.settled(trial)
         if trial.value == -math.inf:
             self._best = trial.value
         elif self._fruitless == _STANDING:
@@ -104,24 +104,24 @@ class _Search(Annealer[Prices]):
 
     def _closed(self, prices: Prices) -> Array:
         """Prices that no one pays rise far, so that the many unknown paths through them need not be generated."""
-        choices, x = self._menu.choices, prices.x
+        choices, x = self._problem.choices, prices.x
         if not choices.networks:
             return x
-        is_idle = self._may_close & ~self._menu.felt(choices.marks(prices.chosen))
+        is_idle = self._may_close & ~self._problem.felt(choices.marks(prices.chosen))
         far = np.abs(choices.options.at(x)[0]).max() / np.abs(choices.entries.slopes.data).max()
         return np.where(is_idle, np.minimum(x + far, self._high), x)
 
     def _extend(self, *places: tuple[Array, Array]) -> bool:
         """Adds the shortest paths at each pair of prices and weights, and says whether any was new."""
-        choices = self._menu.choices
+        choices = self._problem.choices
         for x, weights in places:
             choices = choices.extended(x, weights) or choices
-        if has_grown := choices is not self._menu.choices:
-            self._menu = Menu(self._context, choices)
+        if has_grown := choices is not self._problem.choices:
+            self._problem = PricingProblem(self._context, choices)
         return has_grown
 
     def _perturbed(self, prices: Prices) -> Prices:
-        choices, random = self._menu.choices, self._random
+        choices, random = self._problem.choices, self._random
         if choices.networks and self._moves % _EXPLORE_EVERY == 0:
             tempting = self._blurred(prices.x), choices.even_weights * random.random()
             self._extend((self._closed(prices), choices.tie_weights), tempting)
@@ -130,25 +130,25 @@ class _Search(Annealer[Prices]):
         is_sweep = random.random() < (_SWEEPS_ON_PATHS if choices.networks else _SWEEPS_ON_ITEMS)
         x = self._swept(prices.x) if is_sweep else prices.x
         # A sweep keeps only to the box, and the penalty method's LP brings it back within the leader's rows.
-        return self._menu.valued(x if is_sweep and not self._is_in_rows.any() else self._penalised(x))
+        return self._problem.valued(x if is_sweep and not self._is_in_rows.any() else self._penalised(x))
 
     def _blurred(self, x: Array, share: float = 1.0) -> Array:
         noise = self._random.exponential(share * _BLUR) * self._random.standard_normal(len(x))
         return np.clip(x * (1 + noise), self._low, self._high)
 
     def _penalised(self, x: Array) -> Array:
-        weights = self._menu.choices.even_weights / (1 + self._random.exponential())
+        weights = self._problem.choices.even_weights / (1 + self._random.exponential())
         for share in 0.5 ** np.arange(_PENALTY_STEPS):
-            x = self._menu.penalised(self._blurred(x, share), weights * share)
+            x = self._problem.penalised(self._blurred(x, share), weights * share)
         return x
 
     def _swept(self, x: Array) -> Array:
         """In a random order, the first prices jump to any breakpoint, and the others go to their best."""
-        choices, random = self._menu.choices, self._random
+        choices, random = self._problem.choices, self._random
         x, (costs, leader_costs), ties = x.copy(), choices.options.at(x), choices.tie_weights[choices.group]
-        moving, jumps = self._menu.felt(np.ones(len(costs))), random.integers(1, 1 + _JUMPS)
+        moving, jumps = self._problem.felt(np.ones(len(costs))), random.integers(1, 1 + _JUMPS)
         for rank, price in enumerate(random.permutation(np.flatnonzero(moving))[: jumps + _SWEEP]):
-            line, room = self._menu.line(price), (self._low[price] - x[price], self._high[price] - x[price])
+            line, room = self._problem.line(price), (self._low[price] - x[price], self._high[price] - x[price])
             steps, values = line.profile(costs, leader_costs, ties, room, random)
             values += choices.direct_costs[price] * steps
             options = steps if rank < jumps else steps[values <= values.min() + LP_ACCURACY]

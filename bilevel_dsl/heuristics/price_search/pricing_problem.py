@@ -37,7 +37,7 @@ class Prices:
     chosen: Array
 
 
-class Menu:
+class PricingProblem:
     """A choice set with its LP, and with a line for each price."""
 
     def __init__(self, context: Context, choices: ChoiceSet) -> None:
