@@ -39,6 +39,10 @@ class Coordinates:
         """The derivative of x by its coordinate."""
         return np.where(self._logarithmic, self.x(z), self._unit)
 
+    def mirrored(self, z: Array) -> Array:
+        """The point's image across the middle of the scanned box."""
+        return self._scanned[0] + self._scanned[1] - z
+
     def spread(self, shares: Array | float, geometric: bool = True) -> Array:
         """The point at these shares of the box. With `geometric`, ranges from zero are crossed decade by decade."""
         decades = 10.0 ** (_SCANNED_DECADES * (np.asarray(shares) - 1))

@@ -41,7 +41,7 @@ POLISH, _CAREFUL = Budget(steps=70, setbacks=4), Budget(steps=70, setbacks=70, i
 # Cones for high powers and exponentials are slow. With up to so many inequalities, Newton's method does without them.
 _FEW_INEQUALITIES = 200
 # A search is content once a step is this short, since that leaves about its square.
-_STEERING = 1e-4
+STEERING = 1e-4
 # After a failure, the distance over which the last response is tried grows back by this factor for each x.
 _RECOVERY = 1.3
 
@@ -120,7 +120,7 @@ class ConvexSolver:
             yield self._attempt(newton.start(point | self._origin(), is_cold=True), point, _WARM, deadline)
 
     def _attempt(self, start: Iterate, point: Point, budget: Budget, deadline: Deadline) -> Solved | None:
-        budget = budget if self._checks else replace(budget, enough=_STEERING)
+        budget = budget if self._checks else replace(budget, enough=STEERING)
         with suppress(NotAttained):
             return self._newton.solve(start, point, budget, deadline, self.last.system if self.last else None)
         return None

@@ -13,6 +13,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -22,16 +24,21 @@ import scipy.sparse as sp
 from bilevel_dsl.ir.expression import Array, Point, Symbol
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.deadline import Deadline
+from bilevel_dsl.lower_level.convex import POLISH, STEERING
 from bilevel_dsl.lower_level.iterate import Iterate, Solved
 from bilevel_dsl.lower_level.kkt_system import KktSystem, Singular
+from bilevel_dsl.lower_level.newton import NotAttained
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.solver import FollowerSolver
+from bilevel_dsl.lower_level.tolerances import ROUGH_TIE
 
 T = TypeVar("T")
 # Followers that take more work than this each are worth a thread.
 _THREAD_WORK = 0.01
 # Of the linear systems, as a share of their right sides.
 _ACCURACY = 1e-6
+# From a game's last equilibrium.
+_STEERED = replace(POLISH, enough=STEERING)
 
 
 class Derivative:
@@ -86,7 +93,7 @@ class Derivative:
             step = system.solve(-shift, -(system.tangent.rows @ _row(of_rows, column)), _ACCURACY, self._deadline)[0]
             shift += system.hessian_times(step.y) + system.at.jacobian.transposed @ step.multipliers
             moves = functions.point(step.y, step.multipliers, iterate.of_bounds(shift))
-            jacobian[:, column] = sum(weights[symbol] @ moves[symbol] for symbol in symbols)
+            jacobian[:, column] = sum(weights[symbol] @ moves[symbol] for symbol in symbols if weights[symbol].nnz)
         return jacobian
 
 
@@ -152,15 +159,21 @@ class _Alone:
 
 class _Game:
     def __init__(self, followers: Followers) -> None:
-        self._followers, (self.newton,), self.last = followers, followers.newtons, None
+        self._followers, (self.newton,) = followers, followers.newtons
         self._point: Point = {}
+        self.last: Solved | None = None
 
     def respond(self, point: Point, deadline: Deadline) -> Point | None:
-        x = self._followers.workspace.form.leader.symbol
-        warm = self._point | {x: point[x]}
-        response = (self._point and self._followers.polished(warm)) or self._followers.respond(point | warm)
+        followers, newton, last, self.last = self._followers, self.newton, self.last, None
+        x = followers.workspace.form.leader.symbol
+        warm = point | self._point | {x: point[x]}
+        if self._point:
+            start = newton.moved(last.iterate, warm) if last else newton.start(warm)
+            with suppress(NotAttained):
+                self.last = newton.solve(start, warm, _STEERED, deadline, last.system if last else None, ROUGH_TIE)
+        response = followers.within_bounds(warm | self.last.iterate.point()) if self.last else followers.respond(warm)
         self._point = response or self._point
-        return response or None
+        return response
 
 
 def _row(matrix: sp.csr_array, index: int) -> Array:

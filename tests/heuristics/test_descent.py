@@ -133,3 +133,12 @@ def test_the_central_path_of_a_game_with_a_cone_has_the_slopes_of_its_values():
     slopes = reduced.gradients(evaluated(middle).point, deadline)[0]
     changes = [evaluated(middle + step).values[0] - evaluated(middle - step).values[0] for step in 1e-4 * np.eye(2)]
     assert slopes == pytest.approx(np.array(changes) / 2e-4, rel=1e-4)
+
+
+def test_a_limit_keeps_the_restarts_going_while_they_find_other_minima():
+    """y = x. Each (y - centre)^2 has a local maximum at both bounds, and the farther bound is the better."""
+    centre = np.array([0.45, 0.53, 0.41, 0.57, 0.48, 0.56])
+    x, y = cp.Variable(6, bounds=[0, 1]), cp.Variable(6)
+    problem = build(x, y, -cp.sum_squares(y - centre), cp.sum_squares(y - x))
+    farthest = np.maximum(centre, 1 - centre)
+    assert problem.solve(method="descent", work_limit=2).value == pytest.approx(-farthest @ farthest)

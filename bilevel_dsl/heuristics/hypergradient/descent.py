@@ -33,8 +33,11 @@ _LINE_SCANS = ((7, 1, 2), (19, 3, math.inf))
 _DIAGONAL = ((0.3, True), (0.55, True), (0.8, True), (0.7, False))
 # With few variables, the box is scanned at so many points for each.
 _POINTS_EACH = 8
-# The method ends after so many starts in a row without progress.
+# The method ends after so many starts in a row without progress. Under a limit, it makes as many again for each local
+# minimum that it has seen, since the more there are, the more remain unseen.
 _FRUITLESS_STARTS = 3
+# Descents whose values agree to this share have ended in the same minimum.
+_SAME_MINIMUM = 1e-4
 # With more variables, a new start lies at about this distance from the best point, in each coordinate.
 _JUMP = 1.0
 # A start from which nothing moves shows nothing, so up to this many of those are not counted as fruitless.
@@ -68,7 +71,7 @@ def _follow(context: Context, known: Incumbent | None) -> Proposals[None]:
     """Descends in the continuous variables from each best point that another method finds."""
     for _ in range(_WAITED_SLICES):
         best = context.best.incumbent
-        if best and (known is None or best.value < known.value - PROGRESS * abs(best.value)):
+        if best and (known is None or _is_below(best.value, known.value)):
             yield from _descend_from(context, best)
             known = context.best.incumbent
         yield Pause()
@@ -113,10 +116,10 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
     if leader.visible == 1:
         _along_the_line(local, first)
     elif leader.visible:
-        _refine(local, min([first, *_down_the_diagonal(local)], key=lambda trial: trial.merit))
+        _refine(local, min([first, *_along_the_diagonal(local)], key=lambda trial: trial.merit))
         emit(Step("first descent"))
         emit(Pause())
-        _restart(local, context.random(), deadline)
+        _restart(context, local, deadline)
     local.propose()
     if local.best.evaluation and not context.best.incumbent:  # A tie may meet the rows that this response misses.
         emit(Candidate(local.best.evaluation.point))
@@ -126,12 +129,16 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
     return None
 
 
-def _down_the_diagonal(local: LocalOptimisers) -> list[Trial]:
-    """With many variables, the scan ends where the slope says that the value would rise. It meets no equation."""
+def _along_the_diagonal(local: LocalOptimisers) -> list[Trial]:
+    """Upwards from a start below it, so that each response is near the last, and else downwards.
+
+    With many variables, the scan ends where the slope says that the value would rise. It meets no equation.
+    """
     trials: list[Trial] = []
     if local.has_equations and len(local.best.z) > FEW_VARIABLES and local.best.evaluation:
         return trials
-    for z in sorted((local.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum, reverse=True):
+    places = sorted((local.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum)
+    for z in places if local.best.z.sum() < places[0].sum() else reversed(places):
         if len(z) > FEW_VARIABLES and trials and local.rises_towards(trials[-1], z):
             break
         trials.append(local.trial(z))
@@ -160,22 +167,24 @@ def _along_the_line(local: LocalOptimisers, first: Trial) -> None:
                 refined.add(end.z[0])
 
 
-def _refine(local: LocalOptimisers, start: Trial) -> None:
+def _refine(local: LocalOptimisers, start: Trial) -> Trial:
     """A quasi-Newton method that stops at a nondifferentiable point often goes on when its memory is cleared."""
     if len(start.z) > FEW_VARIABLES:
         start = local.gauss_newton(start)
     while True:
         end = local.quasi_newton(start)
-        if end is not local.best or local.is_stationary(end):
-            return
-        if not end.merit < start.merit - PROGRESS * abs(end.merit):
-            return
+        if end is not local.best or local.is_stationary(end) or not _is_below(end.merit, start.merit):
+            return end
         start = end
 
 
-def _restart(local: LocalOptimisers, random: np.random.Generator, deadline: Deadline) -> None:
+def _is_below(value: float, other: float) -> bool:
+    return value < other - PROGRESS * abs(value)
+
+
+def _restart(context: Context, local: LocalOptimisers, deadline: Deadline) -> None:
     """Looks for other local minima: from a scan of the box if there are few variables, and else near the best point."""
-    size, coordinates, scanned = len(local.best.z), local.coordinates, []
+    size, coordinates, scanned, random = len(local.best.z), local.coordinates, [], context.random()
     if size <= FEW_VARIABLES:
         # A Latin hypercube: each variable's range is cut in slices, and each slice is visited once.
         count = _POINTS_EACH * size
@@ -184,7 +193,13 @@ def _restart(local: LocalOptimisers, random: np.random.Generator, deadline: Dead
         scanned = [local.trial(coordinates.spread(row, geometric=n % 2 == 0)) for n, row in enumerate(shares)]
         scanned.sort(key=lambda trial: -trial.merit)
     fruitless = flat_starts = 0
-    while fruitless < _FRUITLESS_STARTS and not deadline.passed:
+    minima, known = [local.best.merit], context.best.incumbent
+    is_patient = context.deadline.remaining < math.inf and context.structure.has_unique_responses
+    while fruitless < _FRUITLESS_STARTS * (len(minima) + is_patient) and not deadline.passed:
+        if is_patient and (best := context.best.incumbent) and best is not known:
+            if _is_below(best.value, local.best.merit):  # Another method has found it.
+                _refine(local, local.trial_at(best.point))
+            known = context.best.incumbent
         before, elsewhere = local.best, coordinates.spread(random.random(size), geometric=random.random() < 0.5)
         moved = np.zeros(size, dtype=bool)
         if before.evaluation and not scanned:
@@ -195,15 +210,20 @@ def _restart(local: LocalOptimisers, random: np.random.Generator, deadline: Dead
             start = local.trial(np.where(moved, elsewhere, before.z))
         elif scanned:
             start = scanned.pop()
-        elif before.evaluation is None or fruitless == 1:
+        elif before.evaluation is None or fruitless % 2:
             start = local.trial(elsewhere)
-        else:
+        elif fruitless < _FRUITLESS_STARTS:
             start = local.trial(before.z + _JUMP * random.normal(size=size))
+        else:  # Jumps fall back into the same minimum, so from one to all variables are mirrored in their ranges.
+            moved = random.permutation(size) < size ** random.random()
+            start = local.trial(np.where(moved, coordinates.mirrored(before.z), before.z))
         if flat_starts < _FLAT_STARTS and local.flat_coordinates(start)[moved | (not leaves_plateau)].all():
             flat_starts += 1
             continue
-        _refine(local, start)
-        if local.best.merit < before.merit - PROGRESS * abs(local.best.merit):
+        end = _refine(local, start)
+        if is_patient and not np.isclose(end.merit, minima, rtol=_SAME_MINIMUM, atol=0).any():
+            minima.append(end.merit)
+        if _is_below(local.best.merit, before.merit):
             fruitless = flat_starts = 0
         elif leaves_plateau:
             flat_starts += _FLAT_DESCENT

@@ -43,14 +43,16 @@ def is_worth_linearising(structure: Structure) -> bool:
     """Whether the leader has what a quasi-Newton method is slow to learn: rows, kinks, or squares and products.
 
     J is dense, so each of the leader's terms adds a dense block to the Hessian. Where that is too much for one step,
-    the gradient alone must do.
+    the gradient alone must do. So it does for a concave objective, whose steps only run to a corner of the region.
     """
     form, tape = structure.form, structure.form.leader.tape
     if form.semidefinite or form.leader.used.sum() * float(structure.links.sum()) ** 2 > LONGEST_STEP:
         return False
     has_rows = tape.outputs.shape[0] > 1
-    terms = [layer for layer in tape.layers if tape.outputs[:1, layer.columns].nnz]
-    return has_rows or bool(terms and all(layer.operation == "multiply" or layer.exponent == 2 for layer in terms))
+    terms = [(layer, weights) for layer in tape.layers if (weights := tape.outputs[:1, layer.columns]).nnz]
+    is_quadratic = all(layer.operation == "multiply" or layer.exponent == 2 for layer, _ in terms)
+    is_concave = all(layer.exponent == 2 and weights.max() <= 0 for layer, weights in terms)
+    return has_rows or (is_quadratic and not is_concave)
 
 
 class LinearisedResponse:

@@ -24,6 +24,7 @@ from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.methods.contract import Candidate, Context
 from bilevel_dsl.methods.face_walk import has_cheap_faces, walk_from
 from bilevel_dsl.methods.streaming import Emit
+from bilevel_dsl.structure.record import FEW_VARIABLES
 
 # A point whose rows are violated by no more than this is worth verifying, and one unit of violation is this bad.
 _FEASIBLE, _PENALTY = 1e-8, 1e9
@@ -31,6 +32,8 @@ _FEASIBLE, _PENALTY = 1e-8, 1e9
 _WORTH_KEEPING, _VERIFYING_SHARE = 1e-4, 0.3
 # A descent ends when so many evaluations together gain less than this share of the value.
 _PATIENCE, _LEAST_GAIN = 12, 1e-6
+# One that is behind the best point ends when they gain less than this share of that lead.
+_CATCHING_UP = 0.1
 # Under constraints, it goes on for up to so many while its own values move.
 _MOST_INFEASIBLE = 1000
 # The first step of a descent moves no coordinate further than this.
@@ -103,7 +106,10 @@ class LocalOptimisers:
             self._next_proposal = began + (work.spent() - began) / _VERIFYING_SHARE
 
     def quasi_newton(self, start: Trial) -> Trial:
-        """L-BFGS-B in a box and SLSQP under constraints, unless its dense steps would be slow."""
+        """SLSQP under constraints, unless its dense steps would be slow, and L-BFGS-B in a box.
+
+        SLSQP also takes a box of few variables. Its line search asks only for a decrease, and so spends less on kinks.
+        """
         if start is self._stationary or self.trial(start.z).evaluation is None:
             return start
         scale = np.abs(self._slopes()[0]).max(initial=0.0) / _FIRST_STEP or 1.0
@@ -121,13 +127,15 @@ class LocalOptimisers:
             return values, slopes
 
         def run(trial: Callable[[Array], Trial]) -> None:
-            def objective(z: Array) -> tuple[float, Array]:
-                values, slopes = functions(z, trial)
-                return values[0] / scale, slopes[0] / scale
+            def values(z: Array) -> Array:
+                """A step that the line search rejects needs no slopes."""
+                return evaluation.values if (evaluation := trial(z).evaluation) else functions(z, trial)[0]
 
-            def rows(kind: str, chosen: slice) -> dict[str, Any]:
-                value, slope = (lambda z, part=part: -functions(z, trial)[part][chosen] for part in (0, 1))
-                return {"type": kind, "fun": value, "jac": slope}
+            def part(chosen: slice | int, unit: float) -> dict[str, Any]:
+                return {
+                    "fun": lambda z: values(z)[chosen] / unit,
+                    "jac": lambda z: functions(z, trial)[1][chosen] / unit,
+                }
 
             split, count, box = 1 + self._problem.inequality_count, self._constraint_count, self.coordinates.bounds
             has_few_rows = len(start.z) > max(_MANY_VARIABLES, _VARIABLES_EACH * count)
@@ -135,11 +143,12 @@ class LocalOptimisers:
             if count and (has_few_rows or multiplications > LONGEST_STEP):
                 return augmented_lagrangian(lambda z: functions(z, trial), start.z, box, split - 1, scale, _LBFGS)
             settings: dict[str, Any] = {"method": "L-BFGS-B", "options": _LBFGS}
-            if self._is_constrained:
-                constraints = [rows("ineq", slice(1, split)), rows("eq", slice(split, None))]
+            if self._is_constrained or 1 < len(start.z) <= FEW_VARIABLES:
+                kinds = {"ineq": slice(1, split), "eq": slice(split, None)}
+                constraints = [part(rows, -1.0) | {"type": kind} for kind, rows in kinds.items()]
                 settings = {"method": "SLSQP", "constraints": constraints, "options": {"ftol": 1e-11, "maxiter": 500}}
                 settings["callback"] = lambda _: work.charge(work.SLSQP_STEP, multiplications)
-            minimize(objective, start.z, jac=True, bounds=Bounds(*box), **settings)
+            minimize(x0=start.z, bounds=Bounds(*box), **part(0, scale), **settings)
 
         return self._watched(run, start, _PATIENCE * (1 + 2 * self._is_constrained))
 
@@ -220,7 +229,7 @@ class LocalOptimisers:
     def _watched(self, run: Callable[[Callable[[Array], Trial]], None], start: Trial, patience: int) -> Trial:
         """Runs a library's loop until it ends or stops gaining, and returns its best trial."""
         best, merits = start, [start.merit]
-        values: deque[float] = deque(maxlen=patience)
+        recent: deque[Trial] = deque(maxlen=patience)
 
         def trial(z: Array) -> Trial:
             nonlocal best
@@ -228,14 +237,13 @@ class LocalOptimisers:
             if new is not before:
                 best = new if new.merit < best.merit else best
                 merits.append(best.merit)
-                values.append(new.evaluation.values[0] if new.evaluation else math.nan)
-            is_idle = len(merits) > patience and not merits[-patience - 1] - best.merit > _LEAST_GAIN * abs(best.merit)
+                recent.append(new)
             # Under constraints, the iterates are feasible only in the end. Until then their own values show progress.
-            is_moving = (
-                self._is_constrained
-                and len(merits) < _MOST_INFEASIBLE
-                and np.ptp(values or [0]) > _LEAST_GAIN * np.abs(values or [0]).max()
-            )
+            values = [t.evaluation.values[0] for t in recent if t.evaluation and t.merit > t.evaluation.values[0]]
+            lowest = min([best.merit, *values])
+            least = max(_LEAST_GAIN * abs(lowest), _CATCHING_UP * (lowest - self.best.merit))
+            is_idle = len(merits) > patience and not merits[-patience - 1] - best.merit > least
+            is_moving = len(merits) < _MOST_INFEASIBLE and np.ptp(values or [0]) > least
             if (is_idle and not is_moving) or self._deadline.passed:
                 raise _Stop
             return new
