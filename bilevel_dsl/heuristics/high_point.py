@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_dsl.heuristics.closing import dive
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted, opened
@@ -121,6 +122,8 @@ def _propose(context: Context, program: Program, answer: Solution) -> Proposals[
     if answer.point is None or not np.isfinite(answer.point).all():
         return
     point = context.followers.admissible(program.unpack(answer.point))
+    if closed := dive(context, point):
+        yield Candidate(closed)
     yield Candidate(point)
     if not context.form.has_integer_follower and (response := context.followers.respond(point)):
         yield from optimise_on_face(context, response)
