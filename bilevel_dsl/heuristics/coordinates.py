@@ -24,7 +24,7 @@ class Coordinates:
         width = upper - lower
         self._unit = np.where(np.isfinite(width) & (width > 0), width / _LENGTH, 1.0)
         self.bounds = self.of(box[0]), self.of(box[1])
-        self._from_zero = lower == 0
+        self.from_zero = lower == 0
         centre = np.clip(0.0, lower, upper)
         low = np.where(np.isfinite(lower), lower, centre - _OPEN_TOP)
         self._scanned = self.of(low), self.of(np.where(np.isfinite(upper), upper, centre + _OPEN_TOP))
@@ -47,4 +47,4 @@ class Coordinates:
         """The point at these shares of the box. With `geometric`, ranges from zero are crossed decade by decade."""
         decades = 10.0 ** (_SCANNED_DECADES * (np.asarray(shares) - 1))
         low, high = self._scanned
-        return low + (high - low) * np.where(self._from_zero & geometric, decades, shares)
+        return low + (high - low) * np.where(self.from_zero & geometric, decades, shares)

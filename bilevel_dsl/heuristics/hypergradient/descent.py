@@ -130,7 +130,7 @@ def _descend(context: Context, start: Point, emit: Emit, deadline: Deadline) -> 
 
 
 def _along_the_diagonal(local: LocalOptimisers) -> list[Trial]:
-    """Upwards from a start below it, so that each response is near the last, and else downwards.
+    """Upwards from a start below it, so that each response is near the last. Zero is decades away, so not from there.
 
     With many variables, the scan ends where the slope says that the value would rise. It meets no equation.
     """
@@ -138,7 +138,8 @@ def _along_the_diagonal(local: LocalOptimisers) -> list[Trial]:
     if local.has_equations and len(local.best.z) > FEW_VARIABLES and local.best.evaluation:
         return trials
     places = sorted((local.coordinates.spread(*place) for place in _DIAGONAL), key=np.sum)
-    for z in places if local.best.z.sum() < places[0].sum() else reversed(places):
+    is_upwards = local.best.z.sum() < places[0].sum() and not local.coordinates.from_zero.any()
+    for z in places if is_upwards else reversed(places):
         if len(z) > FEW_VARIABLES and trials and local.rises_towards(trials[-1], z):
             break
         trials.append(local.trial(z))
