@@ -35,6 +35,8 @@ _FOR_THE_BOUND = {**dict.fromkeys(_SUB_MIPS, False), "mip_pscost_minreliable": 1
 _INTERIOR_NONZEROS = 30_000
 # The measured time between two polls at the root of a MIP stops growing at about this many entries.
 _LARGEST_ROUND = 25_000
+# HiGHS reports no pivots during a MIP. Beyond so many rows, those of a node are taken to grow with the rows.
+_FEW_ROWS = 800
 # A root without presolve earns a point if it ends the solve, up to so many. It loses this many if it does not.
 _MOST_EASE, _FAILURE = 10, 2
 # Up to this many coefficients are changed one by one.
@@ -236,8 +238,8 @@ class HighsBackend:
             work.charge(work.HIGHS_PIVOT, size, max(highs.getInfo().simplex_iteration_count, 0))
             return status
         guard = Guard(request)
-        steps = work.HIGHS_PIVOT, work.HIGHS_BARRIER_ITERATION, work.HIGHS_NODE
-        pivots, barriers, nodes = (work.Counter(step, size) for step in steps)
+        pivots, barriers = (work.Counter(step, size) for step in (work.HIGHS_PIVOT, work.HIGHS_BARRIER_ITERATION))
+        nodes = work.Counter(work.HIGHS_NODE, size * max(self._data.matrix.shape[0] / _FEW_ROWS, 1.0))
 
         def poll(event: Any) -> None:
             if self._integer:

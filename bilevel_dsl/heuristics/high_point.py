@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_dsl.heuristics.closing import dive
+from bilevel_dsl.heuristics.diving import dive
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted, opened

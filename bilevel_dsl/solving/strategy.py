@@ -20,6 +20,7 @@ from bilevel_dsl.heuristics.direct_search.search import DIRECT_SEARCH, INTEGER_S
 from bilevel_dsl.heuristics.face_search.search import FACE_SEARCH
 from bilevel_dsl.heuristics.first_points import FIRST_POINTS
 from bilevel_dsl.heuristics.hypergradient.descent import DESCENT, MIXED_DESCENT
+from bilevel_dsl.heuristics.inverse_optimisation import INVERSE_OPTIMISATION
 from bilevel_dsl.heuristics.price_search.search import PRICE_SEARCH
 from bilevel_dsl.heuristics.relaxation import DIRECT, RELAXATION
 from bilevel_dsl.heuristics.vertex_ascent import VERTEX_ASCENT
@@ -106,7 +107,7 @@ CLASSES = (
         "Integer follower",
         "A follower has integer variables",
         lambda structure: structure.form.has_integer_follower,
-        (_FIRST, Stage(INTEGER_SEARCH, leading_weight=1)),
+        (_FIRST, Stage(INVERSE_OPTIMISATION), Stage(INTEGER_SEARCH, leading_weight=1)),
         (DISCRETE_CHOICE, BRANCH_AND_CUT, DUALISATION, ENUMERATION, VALUE_FUNCTION),
     ),
     ModelClass(

@@ -6,7 +6,7 @@ import pytest
 from models import build, only
 
 from bilevel_dsl.heuristics.first_points import FIRST_POINTS
-from bilevel_dsl.heuristics.inducing import INDUCING
+from bilevel_dsl.heuristics.inverse_optimisation import INVERSE_OPTIMISATION
 
 
 def test_prices_rise_until_a_lot_sizer_would_change_its_plan(monkeypatch):
@@ -15,7 +15,7 @@ def test_prices_rise_until_a_lot_sizer_would_change_its_plan(monkeypatch):
     With p1 + p2 <= 10 and p <= 8, two orders earn at most 10 - 2. One order is chosen while 2 p1 + 4 <= p1 + p2 + 6,
     so up to p = (6, 4), and earns 12 - 1.
     """
-    only(monkeypatch, [FIRST_POINTS, INDUCING])
+    only(monkeypatch, [FIRST_POINTS, INVERSE_OPTIMISATION])
     p, bought, ordered = cp.Variable(2, bounds=[0, 8]), cp.Variable(2, nonneg=True), cp.Variable(2, boolean=True)
     rows = [bought[0] >= 1, cp.sum(bought) == 2, bought <= 2 * ordered]
     spent = p @ bought + 3 * cp.sum(ordered) + bought[0] - 1

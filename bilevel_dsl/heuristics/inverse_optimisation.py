@@ -170,4 +170,6 @@ def _run(context: Context) -> Proposals[None]:
         yield from _Walk(context, context.best.incumbent.point).run()
 
 
-INDUCING = Method("inducing", "search", _obstacle, _run, title="inverse optimisation", goes_first=_goes_first)
+INVERSE_OPTIMISATION = Method(
+    "inverse optimisation", "search", _obstacle, _run, title="inverse optimisation", goes_first=_goes_first
+)
