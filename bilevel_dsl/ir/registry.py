@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_dsl.errors import BackendError
+from bilevel_dsl.errors import BackendError, OptionError, unknown
 from bilevel_dsl.ir.backend import Backend, Outcome, Request, Solution
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.runtime import licences, work
-from bilevel_dsl.ir.runtime.loading import load
+from bilevel_dsl.ir.runtime.loading import load, registered
 from bilevel_dsl.ir.smoothing import Smoothed
 
 
@@ -26,6 +26,22 @@ def default_nlp() -> str:
         return "cyipopt" if getattr(load("cyipopt"), "is_recent", False) else "casadi"
     except BackendError:
         return "casadi"
+
+
+def local_backend(name: Any) -> str:
+    """The backend that the user's `backend=` stands for. "auto" and "ipopt" are whichever Ipopt is the default."""
+    aliases = ("auto", "ipopt")
+    if isinstance(name, str) and name in aliases:
+        return default_nlp()
+    if not isinstance(name, str) or name not in registered():
+        raise OptionError(unknown("backend", name, (*aliases, *registered())))
+    features = load(name).features
+    if "nonlinear" not in features or "global" in features:
+        raise OptionError(
+            f"backend names the local NLP solver, such as 'ipopt' or 'scipy', and {name!r} is not one. "
+            "mip_solver= names the solver for branch and bound."
+        )
+    return name
 
 
 mip_solver: ContextVar[str] = ContextVar("mip_solver", default="auto")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from bilevel_dsl import reformulations
 from bilevel_dsl.errors import OptionError, unknown
+from bilevel_dsl.ir import registry
 from bilevel_dsl.ir.runtime import loading
 from bilevel_dsl.methods.processes import may_have_children
 
@@ -66,15 +68,14 @@ class Options:
         if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
             raise OptionError(f"executor must be a concurrent.futures.Executor, not {options.executor!r}.")
         if options.backend != "auto":
-            choose("backend", options.backend, ("auto", *loading.registered()))
-            features = loading.load(options.backend).features
-            if "nonlinear" not in features or "global" in features:
-                raise OptionError(
-                    f"backend names the local NLP solver, such as 'casadi', 'cyipopt' or 'scipy', and "
-                    f"{options.backend!r} is not one. mip_solver= names the solver for branch and bound."
-                )
+            registry.local_backend(options.backend)
         check_mip_solver(options.mip_solver)
         return options
+
+
+def solvers_of(options: Options) -> AbstractContextManager[None]:
+    """Within this, the methods use the solvers that the user chose."""
+    return registry.branching_with(options.mip_solver)
 
 
 def check_mip_solver(name: Any) -> None:
