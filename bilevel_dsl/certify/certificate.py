@@ -17,6 +17,11 @@ from bilevel_dsl.display import Displayed
 from bilevel_dsl.ir.intervals import Boxes
 
 _LISTED = 12
+_FINDINGS = {
+    "certified": "the Lagrangian is pseudoconvex, so WDP, MPEC and MDP are justified.",
+    "refuted": "the Lagrangian is not pseudoconvex, so WDP is not justified.",
+    "unknown": "the Lagrangian is not proved pseudoconvex, so WDP is not justified. No counterexample was found.",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +42,9 @@ class Certificate(Displayed):
     _remark: str = ""
 
     def __str__(self) -> str:
-        lines = [f"{self.verdict}: justifies {', '.join(sorted(self.justifies, reverse=True)) or 'no reformulation'}"]
+        lines = [f"{self.verdict}: {_FINDINGS[self.verdict]}"]
+        if self.verdict != "certified":
+            lines.append(_what_holds(self.justifies))
         by_follower: dict[str, list[Reason]] = {}
         for reason in self.reasons:
             by_follower.setdefault(reason.follower, []).append(reason)
@@ -70,6 +77,21 @@ class Analysis:
     def justifies(self) -> frozenset[str]:
         return frozenset.intersection(*(proof.justifies for proof in self.proofs))
 
+    def why_not(self, reformulation: str) -> str | None:
+        """What is not proved for a reformulation, and which others still hold. None if it is justified."""
+        if reformulation in self.justifies:
+            return None
+        reasons = [reason for proof in self.proofs if reformulation not in proof.justifies for reason in proof.reasons]
+        if failed := next((reason for reason in reasons if reason.rung is None), None):
+            missing = f"convexity is not proved ({failed.follower}, {failed.function}: {failed.detail})"
+        else:
+            weak = next(reason for reason in reasons if reason.rung == "pseudoconvex")
+            missing = (
+                f"the Lagrangian is not proved pseudoconvex ({weak.follower}, {weak.function}: "
+                "pseudoconvex, but adding multiples of the constraints can destroy that)"
+            )
+        return f"{reformulation.upper()} is not justified, since {missing}. {_what_holds(self.justifies)}"
+
 
 def analyse(form: StandardForm) -> Analysis:
     fixed = form.fixed
@@ -100,6 +122,13 @@ def certify(form: StandardForm, analysis: Analysis, chosen: slice = slice(None))
             ]
         ),
     )
+
+
+def _what_holds(justifies: frozenset[str]) -> str:
+    """Where WDP is not justified. MPEC and MDP have the same premises."""
+    if justifies:
+        return "MPEC and MDP are still justified: they need only a pseudoconvex objective and convex constraints."
+    return "No other reformulation is justified either."
 
 
 def _described(reasons: list[Reason]) -> tuple[str, ...]:

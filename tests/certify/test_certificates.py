@@ -8,6 +8,7 @@ from models import build, example_3_1, example_4_1, example_4_2, fractional, sca
 from numpy.polynomial import Polynomial
 
 import bilevel_dsl as bl
+from bilevel_dsl.certify.certificate import analyse
 from bilevel_dsl.ir.semidefinite import is_semidefinite
 
 FREE, POSITIVE, UNIT = (None, None), (0, None), (0, 1)
@@ -108,6 +109,20 @@ def test_auto_switches_to_a_justified_reformulation():
 def test_the_text_names_the_term_and_what_would_help():
     text = str(certificate(lambda x, y, w: w**2 + x * y**2))
     assert "x*y^2 is not known to be convex; a sign or a bound on" in text
+
+
+def test_what_fails_is_told_apart_from_what_still_holds():
+    def analysis(problem):
+        return analyse(problem._form())
+
+    assert analysis(example_4_1()[0]).why_not("wdp") is None
+    ratio = fractional()[0]
+    assert analysis(ratio).why_not("mpec") is None
+    for text in (analysis(ratio).why_not("wdp"), str(ratio.certify())):
+        assert "WDP is not justified" in text and "Lagrangian is not" in text and "MPEC and MDP are still" in text
+    x, y = scalars(UNIT, UNIT)
+    text = analysis(build(x, y, x, cp.log(1 + y), [y**2 >= x])).why_not("mpec")
+    assert text.startswith("MPEC is not justified") and "follower, constraint 0" in text and "No other" in text
 
 
 def test_example_3_1_is_refuted_with_numbers_that_check_out():
