@@ -164,7 +164,7 @@ class Claims:
         best = self.incumbent
         if best is None or (patience and not best.verification.proved):
             return math.isfinite(value)
-        return value < best.merit - tolerances.IMPROVEMENT * (1 + abs(value))
+        return value < best.merit - tolerances.IMPROVEMENT * (min(self.magnitude, 1.0) + abs(value))
 
     def _is_diverging(self, point: Point) -> bool:
         levels = self._workspace.form.levels
