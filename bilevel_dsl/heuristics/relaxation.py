@@ -12,9 +12,10 @@ printed there, every step starts from the first x. Here each starts from the x o
 import numpy as np
 
 from bilevel_dsl.heuristics.starts import starting_point
-from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.expression import Point, join, stack
+from bilevel_dsl.ir.backend import Outcome, Solution
+from bilevel_dsl.ir.expression import Array, Box, Point, join, stack
 from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import FAR
 from bilevel_dsl.methods.contract import (
@@ -27,8 +28,9 @@ from bilevel_dsl.methods.contract import (
     needs_vector_cones,
 )
 from bilevel_dsl.methods.face_walk import optimise_on_face
-from bilevel_dsl.methods.streaming import streamed
+from bilevel_dsl.methods.streaming import Emit, streamed
 from bilevel_dsl.reformulations import mdp, relaxed_mpec, wdp
+from bilevel_dsl.reformulations.parts import HIDDEN_GAP
 from bilevel_dsl.structure.record import Structure
 from bilevel_dsl.workspace import Workspace
 
@@ -40,6 +42,8 @@ _WARM_T = 1e-2
 _FAILURES = 3
 # Repeated multiplication leaves t a little off the values that it is compared with.
 _DRIFT = 1.001
+# After a dual copy has run off and hidden a gap, it is held within this many times its size of the response.
+_COPY_REACH = 10.0
 
 
 class _Relaxed:
@@ -61,18 +65,31 @@ class _Relaxed:
         start, program = self._relaxable.start(point, t), self._solver.program
         upper = program.bounds[1].copy()
         upper[self._multipliers[context.form.slacks(point) > FAR]] = 0.0  # Such a slack would swamp the duality gap.
-        settings = {"bounds": (program.bounds[0], upper), "tolerance": context.options.epsilon_r, "warm": warm}
-        answer = yield from streamed(
-            context,
-            lambda _, deadline: self._solver.solve(start, **settings, **deadline.settings),
-            abandon=context.workspace.forget,
-        )
+        settings = {"tolerance": context.options.epsilon_r, "warm": warm}
+
+        def solve(_: Emit, deadline: Deadline) -> Solution:
+            answer = self._solver.solve(start, bounds=(program.bounds[0], upper), **settings, **deadline.settings)
+            if (answer := self._relaxable.within_bounds(answer)).message == HIDDEN_GAP:
+                bounds = self._with_copies_near(start, upper)
+                answer = self._solver.solve(start, bounds=bounds, **settings, **deadline.settings)
+            return self._relaxable.within_bounds(answer)
+
+        answer = yield from streamed(context, solve, abandon=context.workspace.forget)
         if answer.outcome == Outcome.UNBOUNDED:
             return None, "diverged"
         failure = "" if answer.outcome == Outcome.SOLVED else "no convergence"
         if answer.point is None or not np.isfinite(answer.point).all():
             return None, failure
         return start | program.unpack(answer.point), failure
+
+    def _with_copies_near(self, start: Point, upper: Array) -> Box:
+        """Bounds that keep each dual copy z from running off. They lose no point at which z = y lies within them."""
+        program = self._solver.program
+        lower, upper = program.bounds[0].copy(), upper.copy()
+        for z, _, _ in self._relaxable.copies:
+            places, reach = program.positions(z), _COPY_REACH * (1 + np.abs(start[z]))
+            lower[places], upper[places] = np.clip([start[z] - reach, start[z] + reach], lower[places], upper[places])
+        return lower, upper
 
     def gap(self, iterate: Point) -> float:
         return float(self._gaps({**iterate, self._relaxable.t: np.zeros(1)}).max())

@@ -3,14 +3,14 @@
 It minimises a function subject to bounds, integrality, rows, cones and complementarity constraints (`pairs`).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bilevel_dsl.display import Displayed
-from bilevel_dsl.errors import OptionError, unknown
+from bilevel_dsl.errors import ModelError, OptionError, unknown
 from bilevel_dsl.ir import optimality, printing
 from bilevel_dsl.ir.blocks import Blocks, Constraints, Matrices, Pairs, Variables
 from bilevel_dsl.ir.cones import cone_violations
@@ -24,12 +24,39 @@ __all__ = ["Constraints", "Matrices", "Pairs", "Program", "Variables"]
 Values = Mapping[str, Any] | Sequence[float] | Array
 
 
+@dataclass(frozen=True, eq=False)
+class LocalSolution:
+    """The raw iterate of one local solve. Nothing has checked that the followers are optimal there.
+
+    `value` is in the leader's sense, and `point` has each block's values by name. Both are None if there is no iterate.
+    """
+
+    outcome: str
+    """One of `Outcome`."""
+    message: str
+    value: float | None
+    point: dict[str, Array] | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Program(Blocks, Displayed):
     """Minimise `objective` over `variables`, subject to `constraints`, `cones` and `pairs`."""
 
     _maximises: bool = False
     """Whether the user's objective is the negative of this one."""
+    _local_solve: Callable[..., LocalSolution] | None = None
+    """Set by `Problem.compile`, which knows how the program is relaxed."""
+
+    def solve(
+        self, backend: str = "auto", start: Values | None = None, t: float = 0.0, time_limit: float | None = None
+    ) -> LocalSolution:
+        """One local solve, with the followers' duality gap relaxed by t. It sets no variable's `.value`.
+
+        `start` is a flat sequence, or gives some blocks by name. For a checked answer, use `Problem.solve`.
+        """
+        if self._local_solve is None:
+            raise ModelError("Only a program from problem.compile() can be solved in this way.")
+        return self._local_solve(self, backend, start, t, time_limit)
 
     def write(self, path: PathLike) -> None:
         """Writes it for another solver, as .lp, .mps, .nl or .gms, with the user's names, sense and constant."""

@@ -5,8 +5,11 @@ the answer back to the model as written and checks it there, and sets the variab
 """
 
 import math
+import warnings
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -16,20 +19,20 @@ from bilevel_dsl import reformulations
 from bilevel_dsl.certify.certificate import Analysis, Certificate, analyse, certify
 from bilevel_dsl.compiler.lowering import lower
 from bilevel_dsl.compiler.standard_form import StandardForm
-from bilevel_dsl.errors import ModelError, OptionError
+from bilevel_dsl.errors import BilevelWarning, ModelError, OptionError
 from bilevel_dsl.formats.files import write_instance
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.levels import min_max_min, pessimistic
 from bilevel_dsl.levels.nesting import SUPPORTED
 from bilevel_dsl.levels.outer_solve import OuterSolve
-from bilevel_dsl.methods.options import Options, check_mip_solver, choose
+from bilevel_dsl.methods.options import Options, check_mip_solver, choose, solvers_of
 from bilevel_dsl.model.compiled import Compiled, same
 from bilevel_dsl.model.conflict import Conflict, find_conflict
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
+from bilevel_dsl.model.local_solve import LocalSolve
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
 from bilevel_dsl.model.response import Response, respond
 from bilevel_dsl.model.values import Values, clear
@@ -152,7 +155,7 @@ class Problem:
         return Explanation(title, (*explanation.presolving(presolved, not self._is_nested), *sections))
 
     def compile(self, reformulation: str = "wdp", *, confine: bool = True) -> Program:
-        """The single-level program: "wdp", "mpec" or "mdp".
+        """The single-level program: "wdp", "mpec" or "mdp". It warns if the certificate does not justify that one.
 
         `confine` keeps the dual copy z where the certificate holds; without it the program is the paper's own.
         """
@@ -164,13 +167,16 @@ class Problem:
                 raise ModelError(
                     f"The follower's variable {name} is integer, so it has no dual. Use solve(), which needs none."
                 )
-        proofs = self._analysed(form).proofs
+        analysis, relaxed = self._analysed(form), partial(reformulations.relaxed_mpec, form)
+        if why := analysis.why_not(reformulation):
+            warnings.warn(f"{why} See problem.certify().", BilevelWarning, stacklevel=2)
         if reformulation == "mpec":
             program = reformulations.mpec(form)
         else:
             build = reformulations.wdp if reformulation == "wdp" else reformulations.mdp
-            program = build(form, proofs if confine else [None] * len(proofs)).program
-        return replace(program, _maximises=form.leader.sense < 0)
+            relaxable = build(form, analysis.proofs if confine else [None] * len(analysis.proofs))
+            program, relaxed = relaxable.program, partial(copy, relaxable)
+        return replace(program, _maximises=form.leader.sense < 0, _local_solve=LocalSolve(relaxed, form.leader.sense))
 
     def solve(
         self,
@@ -194,7 +200,7 @@ class Problem:
         with (
             work.metered_apart(),
             watched(parsed.verbose, parsed.progress, time_limit),
-            branching_with(parsed.mip_solver),
+            solvers_of(parsed),
         ):
             return self._solve(parsed, Clock(time_limit, parsed.work_limit))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bilevel_dsl.certify.ladder import Proof
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
+from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Point, Symbol, add, lift, stack
 from bilevel_dsl.ir.intervals import Boxes, ranges
@@ -18,6 +19,10 @@ from bilevel_dsl.ir.program import Constraints, Pairs, Program, Variables
 from bilevel_dsl.ir.tape import Tape, substitute
 
 Block = Variables | Constraints | Cones | Pairs
+
+HIDDEN_GAP = "a multiplier just outside its bound hid a duality gap"
+# A solver's answer is doubted if moving its point into the bounds moves a row by this much, far beyond its tolerance.
+_MOVED_ROW = 1e-6
 
 
 def assemble(name: str, objective: Expression, blocks: Sequence[Block], parameters: Point) -> Program:
@@ -113,6 +118,19 @@ class Relaxable:
     def start(self, point: Point, t: float) -> Point:
         """The point (x, y, y, u) from (x, y, u)."""
         return {**point, self.t: np.array([t]), **{z: point[y][entries] for z, y, entries in self.copies}}
+
+    def within_bounds(self, answer: Solution) -> Solution:
+        """The answer, or a failure if it meets its rows only by lying just outside its bounds.
+
+        Ipopt may pass a bound by a rounding error. A multiplier of -1e-16 times a huge g(x, z) then hides a gap.
+        """
+        if answer.outcome != Outcome.SOLVED or answer.point is None:
+            return answer
+        program, inside = self.program, np.clip(answer.point, *self.program.bounds)
+        before, after = (program.tape({**program.parameters, **program.unpack(w)})[1:] for w in (answer.point, inside))
+        if (np.abs(after - before) > _MOVED_ROW * (1 + np.abs(before))).any():
+            return replace(answer, point=inside, outcome=Outcome.FAILED, message=HIDDEN_GAP)
+        return answer
 
 
 class DualCopy:

@@ -15,7 +15,7 @@ import numpy as np
 from bilevel_dsl.errors import BilevelWarning
 from bilevel_dsl.heuristics.hypergradient.descent import REFINEMENT
 from bilevel_dsl.ir.expression import Point
-from bilevel_dsl.ir.registry import default_nlp
+from bilevel_dsl.ir.registry import local_backend
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.methods.contract import Candidate
 from bilevel_dsl.methods.options import Options
@@ -55,7 +55,7 @@ def solve(
     workspace: Workspace, options: Options, clock: Clock, given: Point, enough: Callable[[float], bool] | None = None
 ) -> Answer:
     """It ends early at a verified value of which `enough` holds."""
-    workspace.nlp = default_nlp() if options.backend == "auto" else options.backend
+    workspace.nlp = local_backend(options.backend)
     chosen = choose(options.method, workspace.structure)
     options = _justified(workspace, options, warn=not clock.is_part)
     run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History())
