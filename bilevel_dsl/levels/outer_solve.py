@@ -34,6 +34,8 @@ class OuterSolve:
     incumbent: Incumbent | None = None
     bound: float = -math.inf
     termination: str = ""
+    reformulation: str | None = None
+    backend: str | None = None
 
     @property
     def value(self) -> float:
@@ -73,9 +75,14 @@ class OuterSolve:
 
         token = watcher.set(show)
         try:
-            return solve(workspace, options, self.clock.part(share), workspace.scaled.original.origin() | start, enough)
+            found = solve(
+                workspace, options, self.clock.part(share), workspace.scaled.original.origin() | start, enough
+            )
         finally:
             watcher.reset(token)
+        self.reformulation = found.result.reformulation or self.reformulation
+        self.backend = found.result.backend or self.backend
+        return found
 
     def keep(self, point: Incumbent | None) -> None:
         """Keeps the better point. One that is unproved, and that the bound shows to be too good, is dropped."""
@@ -111,6 +118,8 @@ class OuterSolve:
             history=tuple(self.history.steps),
             seconds=clock.elapsed,
             work=clock.work,
+            reformulation=self.reformulation,
+            backend=self.backend,
             ray=scaled.original.named(ray) if ray else None,
             _solved=(self.workspace.emptied(), best.point if best else None),
             _is_optimistic=False,

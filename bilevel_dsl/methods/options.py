@@ -24,7 +24,7 @@ class Options:
     """docs/solving.md says what each one does."""
 
     method: str = "auto"
-    reformulation: str = "wdp"
+    reformulation: str = "auto"
     backend: str = "auto"
     mip_solver: str = "auto"
     time_limit: float | None = None
@@ -57,7 +57,7 @@ class Options:
             raise OptionError(unknown("option", name, names))
         options = cls(**given)
         choose("method", options.method, METHODS)
-        choose("reformulation", options.reformulation, reformulations.NAMES)
+        choose("reformulation", options.reformulation, ("auto", *reformulations.NAMES))
         for name, (kind, valid, wanted) in _RANGES.items():
             value = getattr(options, name)
             optional = value is None and getattr(cls, name) is None

@@ -182,7 +182,7 @@ class Problem:
         self,
         *,
         method: str = "auto",
-        reformulation: str = "wdp",
+        reformulation: str = "auto",
         backend: str = "auto",
         time_limit: float | None = None,
         seed: int = 0,
@@ -191,9 +191,10 @@ class Problem:
     ) -> Result:
         """Solves, verifies, and sets each variable's `.value` and each follower constraint's `.dual_value`.
 
-        `method` is "auto", "descent", "relaxation", "direct", "search" or "global". The further options are
-        `work_limit`, `mip_solver`, `progress`, `presolve`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`,
-        `delta_min`, `gap_tolerance`, `workers` and `executor`.
+        `method` is "auto", "descent", "relaxation", "direct", "search" or "global". A `reformulation` or a `backend`
+        that is named is used under "auto" too. The further options are `work_limit`, `mip_solver`, `solver_options`,
+        `progress`, `presolve`, `starts`, `t0`, `sigma`, `epsilon_p`, `epsilon_r`, `delta_min`, `gap_tolerance`,
+        `workers` and `executor`.
         """
         named = {"method": method, "reformulation": reformulation, "backend": backend, "time_limit": time_limit}
         parsed = Options.parse({**named, "seed": seed, "verbose": verbose, **options})

@@ -35,6 +35,7 @@ class Result(Displayed):
     """`value` is the leader's objective at the point, and `bound` a proved limit on the optimum (infinite if none).
 
     `work` is what the solve spent, in units of about a second of a free core.
+    `reformulation` names the one that was solved, and `backend` its local solver. Both are None if none was.
     `ray` is set for `unbounded`: each variable's direction, by name, along which the point stays bilevel feasible.
     """
 
@@ -47,6 +48,8 @@ class Result(Displayed):
     termination: str
     seconds: float
     work: float = field(default=0.0, kw_only=True)
+    reformulation: str | None = field(default=None, kw_only=True)
+    backend: str | None = field(default=None, kw_only=True)
     ray: Mapping[str, Array] | None
     _solved: tuple[Workspace, Point | None] | None
     """The presolved model, and the point in its scaled form. None if the time ended before it was compiled."""
@@ -110,6 +113,8 @@ class Result(Displayed):
 
     def __str__(self) -> str:
         lines = {"ended": f"{self.termination}, after {self.seconds:.2f} s"}
+        if self.reformulation:
+            lines["reformulation"] = f"{self.reformulation.upper()}, solved by {self.backend}"
         if math.isfinite(self.bound):
             lines["bound"] = f"{self.bound:.8g}" + (f" (gap {self.gap:.2g})" if math.isfinite(self.gap) else "")
         if self._solved and self.verification:

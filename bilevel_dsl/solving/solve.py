@@ -14,10 +14,12 @@ import numpy as np
 
 from bilevel_dsl.errors import BilevelWarning
 from bilevel_dsl.heuristics.hypergradient.descent import REFINEMENT
+from bilevel_dsl.heuristics.relaxation import RELAXATION
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.registry import local_backend
 from bilevel_dsl.ir.runtime import work
-from bilevel_dsl.methods.contract import Candidate
+from bilevel_dsl.ir.runtime.deadline import Deadline
+from bilevel_dsl.methods.contract import Candidate, Method
 from bilevel_dsl.methods.options import Options
 from bilevel_dsl.solving.clock import Clock
 from bilevel_dsl.solving.history import History, Iteration
@@ -36,6 +38,8 @@ from bilevel_dsl.workspace import Workspace
 _LAST_PROOFS = 3
 # The refinement of an optimum near zero may take as much work as the solve so far, or this much.
 _REFINING_WORK = 5.0
+# What the user names under `auto` gets this share of a limit, and at most so much work, before the other methods.
+_NAMED_SHARE, _NAMED_WORK = 0.3, 10.0
 
 
 class Answer(NamedTuple):
@@ -57,11 +61,14 @@ def solve(
     """It ends early at a verified value of which `enough` holds."""
     workspace.nlp = local_backend(options.backend)
     chosen = choose(options.method, workspace.structure)
+    is_named = options.method == "auto" and (options.reformulation, options.backend) != ("auto", "auto")
     options = _justified(workspace, options, warn=not clock.is_part)
     run = Run(workspace, options, clock, workspace.scaled.convert_start(given), History())
     run.enough = enough
     work.charge(work.SETUP, sum(level.tape.entry_count for level in workspace.form.levels))
     with clock.stopping():
+        if is_named:
+            _run_named(run, warn=not clock.is_part)
         schedule(run, chosen)
         if rescaled := _rescaled(run):
             run = rescaled
@@ -76,22 +83,40 @@ def solve(
 
 
 def _justified(workspace: Workspace, options: Options, warn: bool) -> Options:
-    """Warns of a reformulation that is not justified. `auto` then takes one that is."""
-    justified, chosen = workspace.analysis.justifies, options.reformulation
-    if chosen in justified or options.method == "global" or workspace.form.has_integer_follower:
-        return options
-    doubtful = (proof for proof in workspace.analysis.proofs if chosen not in proof.justifies)
-    first = next(reason for proof in doubtful for reason in proof.reasons if reason.rung in (None, "pseudoconvex"))
-    message = f"{chosen.upper()} is not justified for this model ({first.follower}, {first.function}: {first.detail})."
+    """With a reformulation: the user's, or else WDP. It warns of one that is not justified, which `auto` avoids."""
+    justified, chosen = (
+        workspace.analysis.justifies,
+        "wdp" if options.reformulation == "auto" else options.reformulation,
+    )
+    why = workspace.analysis.why_not(chosen)
+    if why is None or options.method == "global" or workspace.form.has_integer_follower:
+        return replace(options, reformulation=chosen)
     if justified:
         other = "mdp" if "mdp" in justified else min(justified)
-        names = " and ".join(name.upper() for name in sorted(justified))
-        advice = f"using {other!r}." if options.method == "auto" else f"pass reformulation={other!r}."
-        message += f" {names} are justified: {advice}"
-        options = replace(options, reformulation=other) if options.method == "auto" else options
+        is_free = options.method == "auto" and options.reformulation == "auto"
+        why += f" The solve uses {other!r}." if is_free else f" Pass reformulation={other!r}."
+        chosen = other if is_free else chosen
     if warn:
-        warnings.warn(f"{message} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=6)
-    return options
+        warnings.warn(f"{why} Every point is still verified; see problem.certify().", BilevelWarning, stacklevel=6)
+    return replace(options, reformulation=chosen)
+
+
+def _run_named(run: Run, warn: bool) -> None:
+    """Under `auto`, a reformulation or a backend that the user names gets one start of the relaxation method first."""
+    if obstacle := RELAXATION.obstacle(run.workspace.structure):
+        if warn:
+            message = f"reformulation= and backend= choose how the relaxation runs, which it cannot, since {obstacle}."
+            warnings.warn(f"{message} The other methods solve the model.", BilevelWarning, stacklevel=6)
+        return
+    deadline = run.clock.searching.share(_NAMED_SHARE).within(_NAMED_WORK)
+    _run_alone(run, RELAXATION, deadline, start=0)
+
+
+def _run_alone(run: Run, method: Method, deadline: Deadline, start: int | None = None) -> None:
+    began = run.clock.elapsed
+    for proposal in method.run(replace(run.context, deadline=deadline, slice_is_over=lambda: False)):
+        run.take(proposal, method, start)
+    run.seconds[method.name] += run.clock.elapsed - began
 
 
 def _rescaled(run: Run) -> Run | None:
@@ -116,9 +141,7 @@ def _refine_near_zero(run: Run) -> None:
     claims, scaled = run.claims, run.workspace.scaled
     allowed = run.options.gap_tolerance * abs(claims.value + scaled.constant)
     if claims.status == Status.OPTIMAL and claims.value - claims.bound > allowed + tolerances.RESOLUTION:
-        deadline = run.clock.searching.within(max(run.clock.work, _REFINING_WORK))
-        for proposal in REFINEMENT.run(replace(run.context, deadline=deadline, slice_is_over=lambda: False)):
-            run.take(proposal, REFINEMENT, None)
+        _run_alone(run, REFINEMENT, run.clock.searching.within(max(run.clock.work, _REFINING_WORK)))
 
 
 def _last_proof(run: Run) -> None:
@@ -157,12 +180,15 @@ def _with_multipliers(run: Run) -> tuple[Point | None, bool]:
 def _result(run: Run, point: Point | None, ray: Point | None) -> Result:
     claims, scaled = run.claims, run.workspace.scaled
     best = claims.incumbent if point else None
+    is_reformulated = any(step.t is not None for step in run.history.steps)
     return Result(
         **verdict(claims.evidence, scaled, run.options.gap_tolerance, termination(run)),
         verification=best.verification if best else None,
         history=tuple(run.history.steps),
         seconds=run.clock.elapsed,
         work=run.clock.work,
+        reformulation=run.options.reformulation if is_reformulated else None,
+        backend=run.workspace.nlp if is_reformulated else None,
         ray=scaled.form.named(ray) if ray else None,
         _solved=(run.workspace.emptied(), point),
     )

@@ -28,11 +28,23 @@ def _reason(run: Run) -> str:
         return run.clock.reason
     if run.termination:
         return run.termination
+    if failure := _local_failure(run):
+        return failure
     if not run.claims.incumbent:
         return "no bilevel feasible point was found"
     if run.options.method == "auto":
         return "the heuristics finished, and no proof is in reach; problem.explain() says why"
     return "the method finished; method='auto' also tries a proof"
+
+
+def _local_failure(run: Run) -> str | None:
+    """For a named method that solves a reformulation, if none of its local solves converged. Their notes say so."""
+    notes = [step.note for step in run.history.steps if step.t is not None]
+    if run.options.method == "auto" or not notes or not all(notes):
+        return None
+    solves = f"{run.workspace.nlp} did not converge on {run.options.reformulation.upper()}"
+    remedy = "method='relaxation'" if run.options.method == "direct" else "more starts"
+    return f"{solves}, so no point is shown to be a local optimum; try {remedy}, or another backend or reformulation"
 
 
 def _without_a_point(run: Run) -> list[str]:
