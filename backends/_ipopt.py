@@ -1,8 +1,12 @@
 """What the two Ipopt backends share: options that versions 3.11 to 3.14 all know, and the meaning of statuses."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from bilevel_dsl.errors import OptionError
 from bilevel_dsl.ir import Outcome, Request
+
+from . import _options
 
 OUTCOMES = {
     "Solve_Succeeded": Outcome.SOLVED,
@@ -14,13 +18,29 @@ OUTCOMES = {
 }
 # From this many variables on, iterations are costly enough to choose options for speed.
 _LARGE = 500
+QUIET = {"sb": "yes", "print_level": 0, "option_file_name": ""}
+# A local solve proves nothing, so its tolerances and limits are the user's to set. A name may have a prefix.
+_REFUSED = {
+    r"(.*\.)?bound_relax_factor": "outside their bounds, multipliers turn negative and hide a duality gap. Use 'tol'",
+    r"(.*\.)?nlp_(lower|upper)_bound_inf": "Ipopt would ignore bounds of the program. Leave it out",
+    r"(.*\.)?mumps_pivot_order": "another ordering can crash the process. Leave it out",
+    r"(.*\.)?option_file_name": "the settings in a file would go unchecked. Put them in solver_options",
+}
+
+
+def check(
+    given: Mapping[str, Any], accept: Callable[[str, Any], Any], can_start: Callable[[dict[str, Any]], bool]
+) -> dict[str, Any]:
+    """Only when it starts does Ipopt find that settings conflict, or that a linear solver is not installed."""
+    checked = _options.check("Ipopt", given, None, _REFUSED, accept)
+    if not can_start(checked | QUIET):
+        raise OptionError(f"Ipopt cannot start with {checked} in solver_options. It may lack a library that they name.")
+    return checked
 
 
 def options(request: Request) -> dict[str, Any]:
     chosen: dict[str, Any] = {
-        "sb": "yes",
-        "print_level": 0,
-        "option_file_name": "",
+        **QUIET,
         "tol": request.tolerance,
         "constr_viol_tol": request.tolerance,
         "acceptable_tol": 1e3 * request.tolerance,
@@ -39,4 +59,4 @@ def options(request: Request) -> dict[str, Any]:
     if request.warm:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
         chosen |= dict.fromkeys(pushes, 1e-6) | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based"}
-    return chosen
+    return chosen | dict(request.solver_options)

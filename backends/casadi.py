@@ -1,12 +1,13 @@
 """The Ipopt that CasADi's wheel carries."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import casadi as ca
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 
-from . import _ipopt
+from . import _ipopt, _options
 from ._guard import Guard
 
 
@@ -36,6 +37,11 @@ class CasadiBackend:
         self._watch = _Watch()
         self._solvers: dict[tuple[float, bool], Any] = {}
 
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        with _options.output_hidden():
+            return _ipopt.check(options, _accept, _can_start)
+
     def _solver(self, request: Request) -> Any:
         """CasADi fixes options at construction, so there is a solver for each setting in use."""
         key, source = (request.tolerance, request.warm), self._derivatives
@@ -64,3 +70,34 @@ class CasadiBackend:
         point, rows, bounds = (answer[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
         outcome = _ipopt.OUTCOMES.get(status, Outcome.FAILED)
         return Solution(outcome, point, float(answer["f"]), rows, bounds, message=status)
+
+
+def _trial(options: dict[str, Any]) -> Any:
+    """A solver of min w^2."""
+    w = ca.SX.sym("w")
+    return ca.nlpsol("trial", "ipopt", {"x": w, "f": w * w}, {"print_time": False, "ipopt": _ipopt.QUIET | options})
+
+
+def _complaint(name: str, value: Any) -> str:
+    try:
+        _trial({name: value})
+    except RuntimeError as error:
+        return str(error)
+    return ""
+
+
+def _accept(name: str, value: Any) -> Any:
+    """CasADi rounds a fraction in silence. It tells a setting's type only in its complaint about a string."""
+    about_string = _complaint(name, value if isinstance(value, str) else "")
+    if "No such" in about_string:
+        raise ValueError("it has no such setting.")
+    value = _options.typed(value, int if "is_int" in about_string else float if "is_double" in about_string else str)
+    if _complaint(name, value):
+        raise ValueError("that is not among the values that it allows.")
+    return value
+
+
+def _can_start(options: dict[str, Any]) -> bool:
+    solver = _trial(options)
+    solver(x0=1.0)
+    return solver.stats()["return_status"] not in ("Invalid_Option", "Unrecoverable_Exception")

@@ -1,13 +1,16 @@
 """Clarabel, for a convex quadratic objective over affine rows and cones. The model is updated in place."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import clarabel
 import numpy as np
+import scipy.sparse as sp
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.runtime import work
 
+from . import _options
 from ._conic import ConicAnswer, ConicBackend, ConicData
 from ._guard import Guard
 
@@ -18,6 +21,11 @@ _OUTCOMES = {
     "DualInfeasible": Outcome.UNBOUNDED,
     "MaxTime": Outcome.STOPPED,
     "CallbackTerminated": Outcome.STOPPED,
+}
+_REFUSED = {
+    "(reduced_)?tol_.*": _options.TOLERANCE,
+    "time_limit": _options.TIME,
+    "presolve_enable|chordal_decomposition_enable|input_sparse_dropzeros": "it forbids updates in place. Leave it out",
 }
 
 
@@ -35,6 +43,12 @@ class ClarabelBackend(ConicBackend):
             else:
                 self._cones += [clarabel.ExponentialConeT()] * block.count
         self._solver: Any = None
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        defaults = clarabel.DefaultSettings()
+        names = [name for name in dir(defaults) if isinstance(getattr(defaults, name), int | float | str)]
+        return _options.check("Clarabel", options, [name for name in names if name[0] != "_"], _REFUSED, _accept)
 
     def solve(self, request: Request) -> Solution:
         try:
@@ -90,4 +104,16 @@ def _settings(request: Request) -> Any:
     # "AlmostSolved" counts as solved, so its tolerances must be ones that a caller can rely on.
     fallback = max(request.tolerance, 1e-7)
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = fallback
+    for name, value in request.solver_options.items():
+        setattr(settings, name, value)
     return settings
+
+
+def _accept(name: str, value: Any) -> Any:
+    """Clarabel checks its settings when it is given a program."""
+    settings, one = clarabel.DefaultSettings(), sp.csc_array(np.ones((1, 1)))
+    value = _options.typed(value, type(getattr(settings, name)), least=0)
+    setattr(settings, name, value)
+    settings.verbose = False
+    clarabel.DefaultSolver(one, np.ones(1), one, np.ones(1), [clarabel.NonnegativeConeT(1)], settings)
+    return value

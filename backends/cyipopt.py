@@ -1,5 +1,8 @@
 """The user's own Ipopt, through cyipopt."""
 
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import cyipopt
@@ -7,7 +10,7 @@ import numpy as np
 
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 
-from . import _ipopt
+from . import _ipopt, _options
 from ._guard import Guard
 
 _STATUSES = {
@@ -18,6 +21,7 @@ _STATUSES = {
     5: "User_Requested_Stop",
     -1: "Maximum_Iterations_Exceeded",
 }
+_INVALID_OPTION, _UNRECOVERABLE = -12, -100
 
 
 class _Callbacks:
@@ -65,6 +69,10 @@ class CyipoptBackend:
     def __init__(self, program: Program) -> None:
         self._program = program
 
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        return _ipopt.check(options, _accept, _can_start)
+
     def solve(self, request: Request) -> Solution:
         (lower, upper), (low, high) = request.bounds, request.row_bounds
         guard = Guard(request)
@@ -80,3 +88,30 @@ class CyipoptBackend:
         bounds = -source.gradient_at(point, p) - source.jacobian_at(point, p).T @ info["mult_g"]
         bounds = np.where(lower == upper, bounds, info["mult_x_U"] - info["mult_x_L"])
         return Solution(outcome, point, info["obj_val"], info["mult_g"], bounds, message=info["status_msg"].decode())
+
+
+def _trial(options: dict[str, Any]) -> tuple[Any, int]:
+    """The problem min w^2, and the status of its solve."""
+    square = SimpleNamespace(
+        objective=lambda w: w @ w, gradient=lambda w: 2 * w, hessian=lambda w, _, weight: np.array([2 * weight])
+    )
+    problem = cyipopt.Problem(1, 0, square)
+    for name, value in options.items():
+        problem.add_option(name, value)
+    return problem, problem.solve(np.ones(1))[1]["status"]
+
+
+def _accept(name: str, value: Any) -> Any:
+    """Ipopt prints its complaints until a solve has put `print_level` into effect. It does not tell a type."""
+    with closing(_trial(_ipopt.QUIET)[0]) as problem:
+        for kind in (str, int, float):
+            with suppress(TypeError, ValueError, OverflowError):
+                problem.add_option(name, _options.typed(value, kind))
+                return kind(value)
+    raise ValueError("it has no such setting, or does not allow that value.")
+
+
+def _can_start(options: dict[str, Any]) -> bool:
+    problem, status = _trial(options)
+    problem.close()
+    return status not in (_INVALID_OPTION, _UNRECOVERABLE)

@@ -1,5 +1,6 @@
 """Gurobi, for branch and bound over integers, SOS1 sets, and terms of degree two. It needs a licence."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.runtime import licences, threads, work
 from bilevel_dsl.ir.tolerances import INFINITE
 
+from . import _options
 from ._guard import Guard
 from ._tolerances import DIVERGED
 
@@ -29,6 +31,19 @@ _OUTCOMES = {
 _TIGHTEST, _LOOSEST = 1e-9, 1e-2
 # Gurobi turns a pair into a big-M up to this size, at which its integrality tolerance still leaks little.
 _LARGEST_M = 1e3
+# Only the user sets these limits. The bound holds, but the solve has failed, since another try would end the same way.
+_USERS_LIMITS = GRB.SOLUTION_LIMIT, GRB.WORK_LIMIT, GRB.MEM_LIMIT
+_REFUSED = {
+    ".*Tol|ObjScale|PreSOS.BigM|Crossover|Func.*": _options.TOLERANCE,
+    "MIPGap.*|Best.*Stop|Pool.*": _options.GAP,
+    "Cutoff": _options.CUTOFF,
+    "TimeLimit": _options.TIME,
+    "NonConvex|.*Target": "a proof needs the global optimum. Use method='relaxation' for a local one",
+    "MemLimit": "it cannot change once Gurobi has started. Use 'SoftMemLimit'",
+    "(CS|Cloud|WLS|Worker).*|.*(Server.*|Jobs|ID)|TSPort|UserName|ThreadLimit|Record": (
+        "it belongs to Gurobi's environment. Put it in your licence file, or in gurobi.env"
+    ),
+}
 
 
 def _environment() -> Any:
@@ -38,6 +53,14 @@ def _environment() -> Any:
     except gp.GurobiError as error:
         advice = "Check the file that GRB_LICENSE_FILE names, or leave mip_solver out to use the bundled solvers."
         raise BackendError(f"Gurobi refuses its licence ({error}). {advice}") from error
+
+
+def _accept(name: str, value: Any) -> Any:
+    with gp.Env(empty=True) as environment:  # It takes no licence.
+        environment.setParam("LogToConsole", 0)
+        value = _options.typed(int(value) if isinstance(value, bool) else value, type(environment.getParam(name)))
+        environment.setParam(name, value)
+    return value
 
 
 class GurobiBackend:
@@ -52,6 +75,13 @@ class GurobiBackend:
     @staticmethod
     def check() -> None:
         _environment().close()
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        """Gurobi ignores case and underscores in a name, so each is first spelt as in its manual."""
+        names = {name.lower(): name for name in dir(GRB.Param) if name[0] != "_"}
+        spelt = {names.get(name.lower().replace("_", ""), name): value for name, value in options.items()}
+        return _options.check("Gurobi", spelt, names.values(), _REFUSED, _accept)
 
     def solve(self, request: Request) -> Solution:
         guard = Guard(request)
@@ -132,6 +162,8 @@ def _configure(model: Any, request: Request) -> None:
             model.setParam(name, value)
     if threads.has_one_core.get():
         model.setParam("Threads", 1)
+    for name, value in request.solver_options.items():
+        model.setParam(name, min(value, settings[name]) if name == "NodeLimit" else value)
 
 
 def _watch(request: Request, guard: Guard, variables: Any, units: work.Counter, model: Any, where: int) -> None:
@@ -161,15 +193,18 @@ def _read(model: Any, variables: Any, request: Request) -> Solution:
     outcome = _OUTCOMES.get(model.Status, Outcome.FAILED)
     if outcome == Outcome.INFEASIBLE:
         return Solution(outcome, bound=request.cutoff)
-    if outcome not in (Outcome.SOLVED, Outcome.STOPPED):
-        return Solution(outcome, message=f"Gurobi's status {model.Status}")
+    message = f"Gurobi's status {model.Status}"
+    if model.Status in _USERS_LIMITS or (model.Status == GRB.NODE_LIMIT and model.Params.NodeLimit != request.nodes):
+        outcome, message = Outcome.FAILED, f"{message}, a limit from solver_options"
+    elif outcome not in (Outcome.SOLVED, Outcome.STOPPED):
+        return Solution(outcome, message=message)
     # A nonconvex program is solved to a gap even without integers. A solve that stopped at once has no bound.
     bound = _real(getattr(model, "ObjBound", -np.inf))
     if not model.SolCount:
-        return Solution(outcome, bound=bound)
+        return Solution(outcome, bound=bound, message=message)
     if np.abs(variables.X).max() > DIVERGED:
         return Solution(Outcome.FAILED, message="the iterates diverge")
-    return Solution(outcome, np.array(variables.X), model.ObjVal, bound=bound)
+    return Solution(outcome, np.array(variables.X), model.ObjVal, bound=bound, message=message)
 
 
 def _real(value: float) -> float:

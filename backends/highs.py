@@ -1,5 +1,7 @@
 """HiGHS, for linear programs (warm-started from the last basis) and mixed-integer ones."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import highspy
@@ -8,8 +10,10 @@ import numpy as np
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.runtime import work
+from bilevel_dsl.ir.runtime.threads import Threads, started
 from bilevel_dsl.ir.tolerances import HUGE, INFINITE
 
+from . import _highs_options
 from ._guard import Guard
 from ._highs_blocks import basis_by_blocks
 from ._tolerances import RAY_TOLERANCE
@@ -41,6 +45,8 @@ _FEW_ROWS = 800
 _MOST_EASE, _FAILURE = 10, 2
 # Up to this many coefficients are changed one by one.
 _FEW_CHANGES = 50
+# HiGHS fails in a thread where it has run with another value of `threads`. So each value has its own pool.
+_BY_SIZE: defaultdict[int, Threads] = defaultdict(Threads)
 
 
 class HighsBackend:
@@ -55,6 +61,7 @@ class HighsBackend:
         self._highs = highspy.Highs()
         self._highs.silent()
         self._options: dict[str, Any] = {}
+        self._users: Mapping[str, Any] = {}
         self._set("small_matrix_value", 1e-12)
         if self._integer and (program.size <= _SMALL_MIP or program.integer.sum() <= _FEW_INTEGERS):
             for name in (*_SUB_MIPS, "mip_heuristic_run_feasibility_jump", "mip_detect_symmetry", "mip_allow_restart"):
@@ -66,8 +73,11 @@ class HighsBackend:
         self._bounds = program.bounds  # As HiGHS has them.
         self._last: Request | None = None
 
+    check_options = staticmethod(_highs_options.check)
+
     def _set(self, option: str, value: Any) -> None:
-        """Beside a small warm LP, setting an option again is no small cost."""
+        """The user's value goes before ours. Beside a small warm LP, setting an option again is no small cost."""
+        value = self._users.get(option, value)
         if self._options.get(option) != value:
             self._options[option] = value
             self._highs.setOptionValue(option, value)
@@ -149,6 +159,10 @@ class HighsBackend:
         return self._highs.passModel(lp)
 
     def solve(self, request: Request) -> Solution:
+        if request.solver_options and not self._users:
+            self._users = _highs_options.applicable(request.solver_options, self._integer)
+            for name, value in self._users.items():
+                self._set(name, value)
         if not self._load(request):
             return Solution(Outcome.FAILED, message="the data are not finite, or too large")
         highs, constant = self._highs, self._data.constant
@@ -195,7 +209,7 @@ class HighsBackend:
 
     def _run_mip(self, request: Request) -> Any:
         """Presolve can take most of the time of an easy MIP. So while that mostly works, the root is tried without."""
-        if self._ease > 0:
+        if self._ease > 0 and "presolve" not in self._users:
             self._set("presolve", "off")
             self._set("mip_max_nodes", 1)
             if (status := self._run(request)) in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
@@ -204,7 +218,8 @@ class HighsBackend:
             self._ease -= _FAILURE
             self._set("time_limit", request.seconds)
         self._set("presolve", "choose")
-        self._set("mip_max_nodes", highspy.kHighsIInf if request.nodes is None else request.nodes)
+        most = request.solver_options.get("mip_max_nodes", highspy.kHighsIInf)
+        self._set("mip_max_nodes", most if request.nodes is None else min(request.nodes, most))
         status = self._run(request)
         if self._is_new and self._program.size <= _SMALL_MIP and self._highs.getInfo().mip_node_count <= 1:
             self._ease = _FAILURE + 1
@@ -271,6 +286,8 @@ class HighsBackend:
         highs.cbMipUserSolution.subscribe(offer)
         try:
             # Each thread has its own scheduler. That of a forked child's main thread waits for workers that are gone.
+            if count := self._users.get("threads"):
+                return self._status(guard.wait(lambda: started(highs.run, _BY_SIZE[count])))
             return self._status(guard.run(highs.run))
         finally:
             work.charge(work.HIGHS_MIP if self._integer else work.HIGHS_LP, size)

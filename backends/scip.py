@@ -14,7 +14,7 @@ from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.ir.runtime.threads import Threads, started
 from bilevel_dsl.ir.tolerances import INFINITE
 
-from . import _scip_lazy
+from . import _scip_lazy, _scip_options
 from ._guard import Guard
 from ._scip_errors import errors_hidden
 from ._scip_formulas import PLAIN
@@ -28,10 +28,11 @@ _OUTCOMES = {
     "infeasible": Outcome.INFEASIBLE,
     "unbounded": Outcome.UNBOUNDED,
     "timelimit": Outcome.STOPPED,
-    "nodelimit": Outcome.STOPPED,
     "totalnodelimit": Outcome.STOPPED,
     "userinterrupt": Outcome.STOPPED,
 }
+# Only the user sets these limits. The bound holds, but the solve has failed, since another try would end the same way.
+_USERS_LIMITS = "nodelimit", "stallnodelimit", "sollimit", "bestsollimit", "restartlimit", "memlimit"
 # In trouble, SCIP tightens its LP tolerances a thousandfold. Below 1e-10, SoPlex says no on stderr.
 _TIGHTEST = 1.01e-7
 # SCIP leaves a smaller coefficient out of a file, and takes no smaller setting.
@@ -108,6 +109,8 @@ class ScipBackend:
     def __init__(self, program: Program) -> None:
         self._program = program
 
+    check_options = staticmethod(_scip_options.check)
+
     def write(self, path: Path, columns: list[str], rows: list[str], maximises: bool) -> str | None:
         """In the format of the path's ending. Returns what went wrong, if anything."""
         model = scip.Model("bilevel")
@@ -135,7 +138,7 @@ class ScipBackend:
 
     def _solve(self, request: Request, guard: Guard, uses_nlp: bool) -> Solution:
         model = scip.Model()
-        model.hideOutput()
+        model.hideOutput(not request.solver_options.get("display/verblevel"))
         with errors_hidden():
             try:
                 builder = Builder(model, self._program, request, guard.should_stop)
@@ -180,6 +183,7 @@ def _configure(model: Any, request: Request) -> None:
             "misc/catchctrlc": False,
             "misc/usesymmetry": 0,
             "heuristics/multistart/freq": -1,
+            **request.solver_options,
         }
     )
     with suppress(KeyError):  # A SCIP without Ipopt lacks this.
@@ -196,7 +200,9 @@ def _read(model: Any, variables: list[Any], status: str, cutoff: float) -> Solut
         return Solution(outcome, bound=cutoff, message=status)
     if points and np.abs(points[0]).max() > DIVERGED and outcome != Outcome.UNBOUNDED:
         return Solution(Outcome.FAILED, message="the iterates diverge")
-    bound = _real(model.getDualbound()) if outcome in (Outcome.SOLVED, Outcome.STOPPED) else -np.inf
+    has_bound = outcome in (Outcome.SOLVED, Outcome.STOPPED) or status in _USERS_LIMITS
+    bound = _real(model.getDualbound()) if has_bound else -np.inf
+    status += " from solver_options" * (status in _USERS_LIMITS)
     if not points:
         return Solution(outcome, bound=bound, message=status)
     return Solution(

@@ -1,6 +1,7 @@
 """`scipy.optimize.minimize`: SLSQP, which is dense, when small, and trust-constr when large."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,8 +10,21 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from bilevel_dsl.ir import Outcome, Program, Request, Solution
 from bilevel_dsl.ir.operations import needs_nonnegative
 
+from . import _options
+
 _DENSE_LIMIT = 400
 _MARGIN = 1e-12
+# The options of SLSQP and trust-constr that matter with exact sparse derivatives. Each ignores those of the other.
+_KINDS: dict[str, type] = {
+    "disp": bool,
+    **dict.fromkeys(("maxiter", "iprint", "verbose"), int),
+    **dict.fromkeys(("ftol", "gtol", "xtol", "barrier_tol", "initial_tr_radius", "initial_constr_penalty"), float),
+    **dict.fromkeys(("initial_barrier_parameter", "initial_barrier_tolerance"), float),
+}
+_REFUSED = {
+    "eps|finite_diff_rel_step|workers": "SciPy gets exact derivatives, and takes no differences. Leave it out",
+    "sparse_jacobian|factorization_method": "trust-constr runs on large programs only, which are sparse. Leave it out",
+}
 
 
 class ScipyBackend:
@@ -22,6 +36,11 @@ class ScipyBackend:
             needs_nonnegative(layer.operation, layer.exponent) for layer in program.tape.layers
         )
         self._small = program.size <= _DENSE_LIMIT
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        names = [*_KINDS, *"|".join(_REFUSED).split("|")]
+        return _options.check("SciPy", options, names, _REFUSED, lambda name, v: _options.typed(v, _KINDS[name], 0))
 
     def solve(self, request: Request) -> Solution:
         source, p = self._source, request.parameters
@@ -76,7 +95,7 @@ class ScipyBackend:
             for kind, rows, sign, limit in groups
             if len(rows)
         ]
-        options = {"ftol": request.tolerance / 100, "maxiter": 300}
+        options = {"ftol": request.tolerance / 100, "maxiter": 300, **request.solver_options}
         answer = minimize(method="SLSQP", constraints=constraints, options=options, **arguments)
         multipliers, reported = np.zeros(len(low)), answer.get("multipliers", np.zeros(2 * len(low)))
         for _, rows, sign, _ in groups:
@@ -94,12 +113,13 @@ class ScipyBackend:
             jac=lambda w: source.jacobian_at(w, p),
             hess=lambda w, weights: source.hessian_at(w, p, 0.0, weights),
         )
+        # Its test on the gradient ignores the barrier, and would stop it early.
+        options = {"gtol": 0.0, "xtol": request.tolerance, "barrier_tol": request.tolerance, "sparse_jacobian": True}
         answer = minimize(
             method="trust-constr",
             hess=lambda w: source.hessian_at(w, p, 1.0, 0.0),
             constraints=[rows] if len(low) else [],
-            # Its test on the gradient ignores the barrier, and would stop it early.
-            options={"gtol": 0.0, "xtol": request.tolerance, "barrier_tol": request.tolerance, "sparse_jacobian": True},
+            options={**options, **request.solver_options},
             **arguments,
         )
         return answer, answer.v[0] if len(low) else np.zeros(0)

@@ -5,14 +5,17 @@ Each solve starts from the last solution. SCS has no callback, so it runs for a 
 
 import signal
 import threading
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import scs
 
 from bilevel_dsl.ir import Outcome, Program, Request
 from bilevel_dsl.ir.runtime import work
 
+from . import _options
 from ._conic import ConicAnswer, ConicBackend, ConicData
 
 _OUTCOMES = {scs.SOLVED: Outcome.SOLVED, scs.INFEASIBLE: Outcome.INFEASIBLE, scs.UNBOUNDED: Outcome.UNBOUNDED}
@@ -22,6 +25,7 @@ _ITERATIONS, _ROUNDS = 500, 40
 _CERTIFICATE = 1e-9
 # A solve puts its own handler on Ctrl-C, and then puts back the one that it found, so two must not overlap.
 _LOCK = threading.Lock()
+_REFUSED = {"eps_.*": _options.TOLERANCE, "time_limit_secs|max_iters": _options.TIME}
 
 
 class ScsBackend(ConicBackend):
@@ -40,6 +44,16 @@ class ScsBackend(ConicBackend):
         self._start: dict[str, Any] = {}
         self._scale = 0.1  # SCS's default. It adapts this, and the next solve goes on from there.
 
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+        def accept(name: str, value: Any) -> Any:
+            data = {"c": np.ones(1), "A": sp.csc_matrix(np.ones((1, 1))), "b": np.ones(1)}
+            scs.SCS(data, {"l": 1}, **{"verbose": False, name: value})
+            return value
+
+        with _LOCK, _options.output_hidden():
+            return _options.check("SCS", options, None, _REFUSED, accept)
+
     def _conic_rows(self) -> Any:
         """The cones are sorted by kind, and a matrix is its lower triangle, column by column."""
         rows = np.concatenate([np.zeros(0, dtype=int), *(self._entries[block] for block in self._order)])
@@ -51,13 +65,12 @@ class ScsBackend(ConicBackend):
         solver = scs.SCS(
             {"P": data.hessian, "c": data.cost, "A": data.rows, "b": data.right},
             {"z": data.equalities, "l": data.inequalities, **self._cones},
-            verbose=False,
             eps_abs=request.tolerance,
             eps_rel=request.tolerance,
             eps_infeas=_CERTIFICATE,
             max_iters=_ITERATIONS,
-            scale=self._scale,
             time_limit_secs=max(request.seconds, _CERTIFICATE) if np.isfinite(request.seconds) else 0.0,
+            **{"verbose": False, "scale": self._scale, **request.solver_options},
         )
         start, self._start = self._start if has_same_layout else {}, {}
         # An eigendecomposition of order n costs about as much as n^3 / 10 nonzeros.

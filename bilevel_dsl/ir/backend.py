@@ -5,10 +5,10 @@ parameters, the bounds and the start, but not the structure, so that a solver ca
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -73,6 +73,8 @@ class Request:
     """Whether the solver's own cuts are likely to pay beside `lazy`."""
     own_heuristics: bool = True
     """Whether the solver's own search for points is likely to pay beside `latest_start`."""
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    """The user's settings, under the solver's own names. All requests to one prepared backend have the same."""
 
     @classmethod
     def of(cls, program: Program) -> "Request":
@@ -117,6 +119,9 @@ class Backend(Protocol):
 
     A local `nonlinear` backend is handed cones as smooth rows. `products` stands for rows of degree two, convex or
     not, and `cutoff` for a tree that prunes by `Request.cutoff` from its root on.
+
+    A backend may also have a static `check_options(options)`, which returns the user's `solver_options` as its requests
+    should carry them, or raises `OptionError`.
     """
 
     def __init__(self, program: Program) -> None: ...

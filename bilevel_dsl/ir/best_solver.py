@@ -12,8 +12,8 @@ from bilevel_dsl.ir.semidefinite import is_semidefinite
 class BestSolver:
     """A continuous program on the most exact backend that takes it: HiGHS, Clarabel, or else the NLP backend."""
 
-    def __init__(self, program: Program, nlp: str) -> None:
-        self.program, self._nlp = program, nlp
+    def __init__(self, program: Program, nlp: str, kind: type[Solver] = Solver) -> None:
+        self.program, self._nlp, self._kind = program, nlp, kind
         self._solvers: dict[str, Solver] = {}
 
     def solve(self, point: Point, **settings: Any) -> Solution:
@@ -32,5 +32,5 @@ class BestSolver:
 
     def _on(self, name: str) -> Solver:
         if name not in self._solvers:
-            self._solvers[name] = Solver(self.program, name)
+            self._solvers[name] = self._kind(self.program, name)
         return self._solvers[name]

@@ -1,7 +1,7 @@
 """Chooses a backend by what a program needs, and prepares the program on it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -14,8 +14,8 @@ from bilevel_dsl.errors import BackendError, OptionError, unknown
 from bilevel_dsl.ir.backend import Backend, Outcome, Request, Solution
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.runtime import licences, work
-from bilevel_dsl.ir.runtime.loading import load, registered
+from bilevel_dsl.ir.runtime import licences, loading, work
+from bilevel_dsl.ir.runtime.loading import load
 from bilevel_dsl.ir.smoothing import Smoothed
 
 
@@ -33,8 +33,8 @@ def local_backend(name: Any) -> str:
     aliases = ("auto", "ipopt")
     if isinstance(name, str) and name in aliases:
         return default_nlp()
-    if not isinstance(name, str) or name not in registered():
-        raise OptionError(unknown("backend", name, (*aliases, *registered())))
+    if not isinstance(name, str) or name not in loading.registered():
+        raise OptionError(unknown("backend", name, (*aliases, *loading.registered())))
     features = load(name).features
     if "nonlinear" not in features or "global" in features:
         raise OptionError(
@@ -44,8 +44,14 @@ def local_backend(name: Any) -> str:
     return name
 
 
+Settings = Mapping[str, Mapping[str, Any]]
+"""The user's `solver_options`, by the name of a registered backend."""
+
 mip_solver: ContextVar[str] = ContextVar("mip_solver", default="auto")
 """The user's choice for branch and bound, in the solve at hand."""
+
+solver_options: ContextVar[Settings | None] = ContextVar("solver_options", default=None)
+"""The user's settings, in the solve at hand."""
 
 
 @contextmanager
@@ -57,6 +63,16 @@ def branching_with(name: str) -> Iterator[None]:
             yield
     finally:
         mip_solver.reset(token)
+
+
+@contextmanager
+def tuned_by(settings: Settings | None) -> Iterator[None]:
+    """Within this, each `Solver` but a `CheckingSolver` hands its backend these settings."""
+    token = solver_options.set(settings)
+    try:
+        yield
+    finally:
+        solver_options.reset(token)
 
 
 def lacking(name: str, program: Program) -> frozenset[str]:
@@ -88,7 +104,7 @@ class Solver:
     """
 
     def __init__(self, program: Program, name: str) -> None:
-        self.program = program
+        self.program, self._name = program, name
         self._request = Request.of(program)
         backend: type[Backend] = load(name)
         local = "nonlinear" in backend.features and "global" not in backend.features
@@ -100,7 +116,11 @@ class Solver:
         self._counts_work = getattr(backend, "counts_work", False)
         self._prepare = partial(Smoothed, program, backend) if local else partial(backend, program)
         self._idle = [self._prepare()] if program.size else []
+        self._options = self._users_options()  # Those that the idle backends have.
         work.charge(work.PREPARATION, program.tape.entry_count)
+
+    def _users_options(self) -> Mapping[str, Any] | None:
+        return (solver_options.get() or {}).get(self._name)
 
     def solve(self, point: Point | None = None, **settings: Any) -> Solution:
         """`point` gives the start and the parameters; `settings` are fields of `Request`."""
@@ -118,9 +138,12 @@ class Solver:
             return self._evaluate(request)
         if not self._counts_work:
             request = replace(request, interrupted=partial(self._counted_poll, request.interrupted))
-        prepared = self._idle.pop() if self._idle else self._prepare()
-        answer = prepared.solve(request)
-        self._idle.append(prepared)  # Not after an exception, which may have left it running.
+        if (options := self._users_options()) is not self._options:  # A warm backend would keep the old ones.
+            self._options, self._idle = options, []
+        idle = self._idle
+        prepared = idle.pop() if idle else self._prepare()
+        answer = prepared.solve(replace(request, solver_options=options) if options else request)
+        idle.append(prepared)  # Not after an exception, which may have left it running.
         return answer
 
     def _counted_poll(self, interrupted: Callable[[], bool]) -> bool:
@@ -133,3 +156,10 @@ class Solver:
         if (np.maximum(request.row_bounds[0] - rows, rows - request.row_bounds[1]) <= request.tolerance).all():
             return Solution(Outcome.SOLVED, request.start, value, np.zeros(len(rows)), request.start, bound=value)
         return Solution(Outcome.INFEASIBLE)
+
+
+class CheckingSolver(Solver):
+    """For a follower's response, the check of a point, and presolve. None may depend on the user's `solver_options`."""
+
+    def _users_options(self) -> None:
+        return None

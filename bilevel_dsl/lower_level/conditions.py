@@ -14,7 +14,7 @@ from bilevel_dsl.ir.calculus import gradient
 from bilevel_dsl.ir.cones import Cones
 from bilevel_dsl.ir.expression import Array, Box, Point, Symbol, join, stack
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import CANCELLATION, FAR
 from bilevel_dsl.lower_level.tolerances import FINE
@@ -128,7 +128,7 @@ class Conditions:
         given = {symbol: value for symbol, value in point.items() if symbol not in symbols}
         cones = tuple(dual for dual, _ in self._dual_cones)
         program = Program("multipliers", worst.expression, (*variables, Variables.of(worst)), (rows,), cones, (), given)
-        answer = Solver(program, "clarabel" if cones else "highs").solve(tolerance=FINE)
+        answer = CheckingSolver(program, "clarabel" if cones else "highs").solve(tolerance=FINE)
         fitted = {} if answer.point is None else program.unpack(answer.point)
         fitted = {symbol: fitted.get(symbol, np.nan_to_num(known[symbol])) for symbol in symbols}
         # The LP spreads its error, and so leaves traces on slack rows.

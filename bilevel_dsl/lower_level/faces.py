@@ -16,6 +16,7 @@ from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.best_solver import BestSolver
 from bilevel_dsl.ir.expression import Array, Box, Point, Symbol, join, stack
 from bilevel_dsl.ir.program import Program, Variables
+from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
 from bilevel_dsl.reformulations.face import cone_pattern, face_program
 from bilevel_dsl.workspace import Workspace
@@ -106,9 +107,9 @@ class FaceBounds:
 class Faces(FaceBounds):
     """With a solver, for a program from `face_program`."""
 
-    def __init__(self, form: StandardForm, program: Program, nlp: str) -> None:
+    def __init__(self, form: StandardForm, program: Program, nlp: str, kind: type[Solver] = Solver) -> None:
         super().__init__(form, program)
-        self.solver = BestSolver(program, nlp)
+        self.solver = BestSolver(program, nlp, kind)
 
     @classmethod
     def at(cls, workspace: Workspace, point: Point) -> "Faces":

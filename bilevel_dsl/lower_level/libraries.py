@@ -13,7 +13,7 @@ from bilevel_dsl.ir.expression import Array, Expression, Point, lift
 from bilevel_dsl.ir.factors import with_factor_variables
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Layer
 from bilevel_dsl.ir.tolerances import LP_ACCURACY
@@ -47,7 +47,7 @@ class Libraries:
 
     def __init__(self, level: Level, program: Program, boxes: Boxes, is_disciplined: bool) -> None:
         self._level, self._program, self._boxes, self._is_disciplined = level, program, boxes, is_disciplined
-        self._solvers: dict[str, Solver] = {}
+        self._solvers: dict[str, CheckingSolver] = {}
         self.latest: dict[bytes, Response] = {}
         """Clarabel's last rough answers, by the parameters. It takes no start, so it would give the same again."""
 
@@ -82,7 +82,8 @@ class Libraries:
 
     def _solve(self, name: str, point: Point, deadline: Deadline, widening: float, tolerance: float) -> Solution:
         if name not in self._solvers:
-            self._solvers[name] = Solver(self._program if name == "highs" else self._conic or self._program, name)
+            program = self._program if name == "highs" else self._conic or self._program
+            self._solvers[name] = CheckingSolver(program, name)
         solver = self._solvers[name]
         low, high = solver.program.row_bounds
         for width in (*_WIDENINGS, *[widening] * (widening > _WIDENINGS[-1])):
@@ -103,9 +104,9 @@ class Libraries:
         return self._rows_alone.solve(point, **deadline.settings).outcome != Outcome.INFEASIBLE
 
     @cached_property
-    def _rows_alone(self) -> Solver | None:
+    def _rows_alone(self) -> CheckingSolver | None:
         conic = conic_form(replace(self._program, objective=lift(0.0)), self._boxes)
-        return Solver(conic, "clarabel" if conic.features else "highs") if conic else None
+        return CheckingSolver(conic, "clarabel" if conic.features else "highs") if conic else None
 
 
 def as_response(level: Level, point: Point, answer: Solution, proved: bool) -> Response:

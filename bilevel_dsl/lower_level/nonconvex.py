@@ -16,7 +16,7 @@ from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted, opened
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.lower_level.libraries import as_response
 from bilevel_dsl.lower_level.response import Response
@@ -35,11 +35,11 @@ class NonconvexSolver:
         """Whether the last global solve ran out of time."""
 
     @cached_property
-    def _local(self) -> Solver:
+    def _local(self) -> CheckingSolver:
         if "integer" not in self._program.features:
-            return Solver(self._program, self._nlp)
+            return CheckingSolver(self._program, self._nlp)
         relaxed = replace(self._level.variables, integer=np.zeros(self._level.symbol.size, dtype=bool))
-        return Solver(replace(self._program, variables=(relaxed,)), self._nlp)
+        return CheckingSolver(replace(self._program, variables=(relaxed,)), self._nlp)
 
     def local_optima(self, point: Point, boxes: Boxes, count: int, deadline: Deadline) -> Iterator[Response]:
         """From the point's y, and then from random ones."""
@@ -65,7 +65,7 @@ class NonconvexSolver:
         if doubt := defect(program, boxes, TREE_EPSILON):
             return replace(best, doubt=doubt)
         settings = {"gap": _GLOBAL_GAP, "relative_gap": _GLOBAL_GAP / 10, **deadline.within(patience).settings}
-        answer = Solver(program, "scip").solve(point | (best.point or {}), warm=True, **settings)
+        answer = CheckingSolver(program, "scip").solve(point | (best.point or {}), warm=True, **settings)
         self.is_hard = answer.outcome == Outcome.STOPPED
         if answer.outcome == Outcome.UNBOUNDED and is_relaxed:
             return best

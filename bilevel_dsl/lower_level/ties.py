@@ -17,7 +17,7 @@ from bilevel_dsl.compiler.standard_form import StandardForm
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.expression import Expression, Point, Symbol, lift, stack
 from bilevel_dsl.ir.program import Constraints, Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.tape import Tape
 from bilevel_dsl.ir.tolerances import LP_ACCURACY, SOLVER_SLACK
 from bilevel_dsl.lower_level.faces import ZERO, Faces, hold_decisions
@@ -34,7 +34,7 @@ class Ties:
         self._form = form
         face = face_program(form, cone_pattern(form, point, SOLVER_SLACK))
         program, self._given, self._auxiliaries = hold_decisions(form, face)
-        self._faces = Faces(form, program, nlp)
+        self._faces = Faces(form, program, nlp, CheckingSolver)
 
     def choose(self, point: Point, **limits: Any) -> tuple[Point | None, Solution]:
         form, faces, best = self._form, self._faces, None
@@ -85,7 +85,7 @@ class _AsGood:
         parameters = {**whole.parameters, self._values: np.zeros(self._values.size)}
         whole = Program("the ties", whole.objective, whole.variables, rows, whole.cones, (), parameters)
         program, self._given, _ = hold_decisions(form, whole)
-        self._solver = Solver(program, "highs" if program.features <= {"integer"} else "scip")
+        self._solver = CheckingSolver(program, "highs" if program.features <= {"integer"} else "scip")
 
     def choose(self, point: Point, **limits: Any) -> Point | None:
         given = {

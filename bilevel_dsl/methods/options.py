@@ -1,10 +1,10 @@
 """The arguments of `Problem.solve`, checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +42,7 @@ class Options:
     gap_tolerance: float = 1e-4
     workers: int = 1
     executor: Executor | None = None
+    solver_options: registry.Settings | None = None
 
     @property
     def is_parallel(self) -> bool:
@@ -70,12 +71,32 @@ class Options:
         if options.backend != "auto":
             registry.local_backend(options.backend)
         check_mip_solver(options.mip_solver)
-        return options
+        if options.solver_options is None:
+            return options
+        return replace(options, solver_options=_checked_settings(options.solver_options, options.backend))
 
 
-def solvers_of(options: Options) -> AbstractContextManager[None]:
-    """Within this, the methods use the solvers that the user chose."""
-    return registry.branching_with(options.mip_solver)
+@contextmanager
+def solvers_of(options: Options) -> Iterator[None]:
+    """Within this, the methods use the solvers that the user chose, with the user's settings."""
+    with registry.branching_with(options.mip_solver), registry.tuned_by(options.solver_options):
+        yield
+
+
+def _checked_settings(given: Any, backend: str) -> registry.Settings:
+    """A copy of `solver_options` that each backend has checked. "ipopt" becomes the Ipopt that this solve uses."""
+    example = "such as {'scip': {'limits/memory': 2000}}"
+    if not isinstance(given, Mapping):
+        raise OptionError(f"solver_options must be a dict of settings for each backend, {example}, not {given!r}.")
+    for key, settings in given.items():
+        if not isinstance(settings, Mapping) or not all(isinstance(name, str) for name in settings):
+            raise OptionError(f"solver_options takes named settings by backend, {example}, not {key!r}: {settings!r}.")
+        choose("solver_options backend", key, ("ipopt", *loading.registered()))
+    copies = {key: dict(settings) for key, settings in given.items() if settings}
+    if "ipopt" in copies:
+        ipopt = backend if backend in ("casadi", "cyipopt") else registry.default_nlp()
+        copies[ipopt] = copies.pop("ipopt") | copies.get(ipopt, {})
+    return {key: getattr(loading.load(key), "check_options", dict)(settings) for key, settings in copies.items()}
 
 
 def check_mip_solver(name: Any) -> None:
@@ -99,9 +120,10 @@ _ELSEWHERE = {
     name: advice
     for names, advice in {
         "solver solver_path": "mip_solver= names the solver for branch and bound, and backend= the NLP solver.",
+        "options solver_opts scip_params": "Write solver_options={'scip': {...}, 'highs': {...}, 'ipopt': {...}}.",
         "pessimistic": "Write Problem(leader, follower, pessimistic=True).",
         "warm_start warmstart": "A solve always starts from the variables' values, so set their .value.",
-        "max_iter max_iters maxiter": "Use work_limit=, or time_limit= in seconds.",
+        "max_iter max_iters maxiter": "Use work_limit=, or solver_options={'ipopt': {'max_iter': ...}}.",
         "timeout max_time time_limit_secs": "Use time_limit=, in seconds.",
         "MIPGap mip_gap mip_rel_gap gap": "Use gap_tolerance= for the relative gap of a proof.",
         "eps eps_abs eps_rel tol abstol reltol feastol": "Use gap_tolerance= for the gap, and verify(tolerance=).",

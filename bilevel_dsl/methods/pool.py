@@ -12,7 +12,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from bilevel_dsl.errors import OptionError
-from bilevel_dsl.ir.registry import branching_with
+from bilevel_dsl.ir.registry import branching_with, solver_options, tuned_by
 from bilevel_dsl.ir.runtime import threads
 from bilevel_dsl.ir.runtime.deadline import Deadline, epoch, waiting
 from bilevel_dsl.ir.runtime.work import metered_apart
@@ -47,8 +47,8 @@ def _remote(key: str, payload: bytes | None, task: Task[Any]) -> tuple[str, list
         if payload is None:
             return name, []
         _kept.key, _kept.common = key, pickle.loads(payload)
-    work, shared, mip_solver = _kept.common
-    with branching_with(mip_solver), threads.one_core(), metered_apart():
+    work, shared, mip_solver, settings = _kept.common
+    with branching_with(mip_solver), tuned_by(settings), threads.one_core(), metered_apart():
         return name, [work(shared, task.piece, Deadline(epoch() + task.end, last_work=task.units))]
 
 
@@ -57,7 +57,8 @@ class Pool(Generic[Shared, Piece, Answer]):
 
     def __init__(self, options: Options, work: Callable[[Shared, Piece, Deadline], Answer], shared: Shared) -> None:
         self._executor, self._processes = options.executor, Processes(options.workers)
-        self._key, self._common, self._payload = uuid.uuid4().hex, (work, shared, options.mip_solver), b""
+        self._key, self._payload = uuid.uuid4().hex, b""
+        self._common = work, shared, options.mip_solver, solver_options.get()
         self.running: dict[Future[Any], Task[Piece]] = {}
         self.workers: set[str] = set()
         """The names of those that have answered."""

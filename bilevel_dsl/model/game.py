@@ -13,11 +13,10 @@ import numpy as np
 
 from bilevel_dsl.compiler.trees import UndefinedAtValues
 from bilevel_dsl.errors import ModelError
-from bilevel_dsl.ir.registry import branching_with
 from bilevel_dsl.ir.runtime import work
 from bilevel_dsl.levels.diagonalisation import Diagonalisation
 from bilevel_dsl.levels.equilibrium import Equilibrium
-from bilevel_dsl.methods.options import Options
+from bilevel_dsl.methods.options import Options, solvers_of
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.ownership import check_game
 from bilevel_dsl.model.players import Players
@@ -100,7 +99,7 @@ class Game:
         try:
             with (
                 watched(options.verbose, options.progress, options.time_limit),
-                branching_with(options.mip_solver),
+                solvers_of(options),
                 work.metered_apart(),
             ):
                 search = Diagonalisation(players, options, Clock(options.time_limit, options.work_limit))

@@ -17,6 +17,7 @@ from bilevel_dsl.compiler.trees import UndefinedAtValues, flat
 from bilevel_dsl.errors import ModelError
 from bilevel_dsl.ir.expression import join
 from bilevel_dsl.ir.program import Variables
+from bilevel_dsl.ir.registry import tuned_by
 from bilevel_dsl.levels.diagonalisation import Deviation, Payoffs, Profile
 from bilevel_dsl.methods.options import Options
 from bilevel_dsl.model.levels import Follower, Leader
@@ -123,7 +124,8 @@ class Players:
 
     def payoffs(self, profile: Profile, clock: Clock) -> Payoffs | None:
         options = Options(gap_tolerance=self.options.gap_tolerance, presolve=self.options.presolve)
-        result = None if self._outside_attributes(profile) else self._solved(self._shared, profile, options, clock)
+        with tuned_by(None):  # This solve only gives the followers' response.
+            result = None if self._outside_attributes(profile) else self._solved(self._shared, profile, options, clock)
         return self._current() if result and result.status in _VERIFIED else None
 
     def given_payoffs(self, profile: Profile, clock: Clock) -> tuple[Payoffs | None, str | None]:

@@ -95,9 +95,9 @@ class Threads:
 _ANY = Threads()
 
 
-def started(work: Callable[[], T]) -> Future[T]:
-    """Runs the work in a thread of the common pool."""
-    future = _ANY.submit(work)
+def started(work: Callable[[], T], pool: Threads = _ANY) -> Future[T]:
+    """Runs the work in a thread of the common pool, or of another without a limit."""
+    future = pool.submit(work)
     assert future is not None
     return future
 

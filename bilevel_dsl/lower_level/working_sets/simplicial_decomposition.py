@@ -20,7 +20,7 @@ from bilevel_dsl.ir.components import components
 from bilevel_dsl.ir.expression import Array, Point, join, stack
 from bilevel_dsl.ir.intervals import row_ranges
 from bilevel_dsl.ir.program import Program
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.sweeps import Swept
 from bilevel_dsl.ir.tape import Tape, keep_entries
@@ -86,7 +86,7 @@ class SimplicialDecomposition:
         block = np.unique(components(abs(rows[:, independent])).of_variable, return_inverse=True)[1]
         self._members = sp.csr_array((np.ones(len(independent)), (block, independent)), (block.max() + 1, program.size))
         flat = replace(program, objective=level.symbol.expression.dot(self._cost), parameters={})
-        self._pricing = Solver(flat, "highs")
+        self._pricing = CheckingSolver(flat, "highs")
         self._last: Combination | None = None
 
     def afresh(self) -> SimplicialDecomposition:

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from bilevel_dsl.ir.expression import Array, Symbol
 from bilevel_dsl.ir.program import Constraints, Program, Variables
-from bilevel_dsl.ir.registry import Solver
+from bilevel_dsl.ir.registry import CheckingSolver
 from bilevel_dsl.ir.tape import row_any, row_max
 from bilevel_dsl.ir.tolerances import TREE_FEASIBILITY, WHOLE
 from bilevel_dsl.presolve.contract import State, Step
@@ -97,7 +97,7 @@ def _undo(flat: Flat, is_relaxed: Array, state: State) -> None:
     )
     sense = -1.0 if flat.setting.is_pessimistic else 1.0
     variables = Variables.of(y, np.floor(w[is_mixed]), np.ceil(w[is_mixed]), True)
-    answer = Solver(Program("a vertex", moves.dot(sense * leader_costs), (variables,), blocks), "highs").solve(
+    answer = CheckingSolver(Program("a vertex", moves.dot(sense * leader_costs), (variables,), blocks), "highs").solve(
         tolerance=TREE_FEASIBILITY
     )
     if answer.point is not None:  # Otherwise the check of the model as written finds the fraction.
