@@ -14,50 +14,52 @@ from typing import Any
 
 from bilevel_dsl.cli.exit_codes import CODES, INTERRUPTED
 from bilevel_dsl.cli.progress import reading_bar
-from bilevel_dsl.errors import BackendError, FormatError, OptionError
+from bilevel_dsl.errors import BackendError, BilevelWarning, FormatError, OptionError
 from bilevel_dsl.formats.files import model_files, read_instance
+from bilevel_dsl.formats.instance import Instance
+from bilevel_dsl.formats.solution import read_solution
 from bilevel_dsl.ir import registry
 from bilevel_dsl.ir.runtime import loading
 from bilevel_dsl.model.conflict import Conflict
+from bilevel_dsl.model.linear import to_levels
 from bilevel_dsl.model.problem import Problem
-from bilevel_dsl.model.reading import from_instance
-from bilevel_dsl.model.solutions import load_solution, solution, write_solution
+from bilevel_dsl.model.solutions import set_solution, solution, write_solution
 from bilevel_dsl.solving.result import Result
 from bilevel_dsl.solving.watching import watched
 
 # An infeasible file's conflict is sought for so long, and printed if it has no more lines than this.
 _CONFLICT_SECONDS, _CONFLICT_LINES = 3.0, 100
+_OPTIONS = (
+    "method",
+    "reformulation",
+    "backend",
+    "mip_solver",
+    "time_limit",
+    "work_limit",
+    "seed",
+    "workers",
+    "verbose",
+)
+_FACTS = ("status", "value", "bound", "gap", "termination", "seconds", "ray", "reformulation", "backend")
 
 
 def solve(arguments: Namespace) -> int:
-    problem, target = _read(arguments), arguments.solution
+    problem, target = _read(arguments)[0], arguments.solution
     if target is not None:  # Said now, not after a long solve.
         if target.is_dir() or not os.access(target.resolve().parent, os.W_OK):
             raise FormatError(f"{target} cannot be written: it must be a file in a folder that exists and is writable.")
         _refuse_the_model(target, arguments, "--solution")
-    names = (
-        "method",
-        "reformulation",
-        "backend",
-        "mip_solver",
-        "time_limit",
-        "work_limit",
-        "seed",
-        "workers",
-        "verbose",
-    )
+    given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     table = sys.stderr if arguments.json else sys.stdout
     with redirect_stdout(table):
         progress = sys.stderr.isatty() and not arguments.verbose
-        result = problem.solve(progress=progress, **{name: getattr(arguments, name) for name in names})
+        result = problem.solve(progress=progress, **given)
     values = solution(problem)
     if target is not None and values is not None:  # Before printing, which ends the program if its reader has gone.
         write_solution(target, values, f"{result.status}: {result.value!r}")
     conflict = _quick_conflict(problem, arguments.time_limit, result) if result.status == "infeasible" else None
     if arguments.json:
-        facts = {
-            name: getattr(result, name) for name in ("status", "value", "bound", "gap", "termination", "seconds", "ray")
-        }
+        facts = {name: getattr(result, name) for name in _FACTS}
         facts |= {"verification": result.verification and asdict(result.verification), "solution": values}
         _print_json(facts | ({"conflict": str(conflict)} if conflict else {}))
     else:
@@ -80,7 +82,7 @@ def _refuse_the_model(target: Path, arguments: Namespace, option: str) -> None:
 
 
 def check(arguments: Namespace) -> int:
-    problem = _read(arguments)
+    problem, instance = _read(arguments)
     if arguments.explain:
         if arguments.solution is not None:
             raise OptionError("--explain describes the model, and takes no --solution. Give one of the two.")
@@ -94,18 +96,22 @@ def check(arguments: Namespace) -> int:
             certificate
         )
         return CODES[certificate.verdict]
-    load_solution(arguments.solution, problem)
+    stated = read_solution(arguments.solution, instance)
+    set_solution(problem, stated.values)
     with watched(table=False, bar=sys.stderr.isatty()):
         verification, value = problem.verify(), float(problem.leader.objective.value)
+    if stated.misstates(value):
+        message = f"{arguments.solution} states the objective {stated.objective:.10g}, but its point has {value:.10g}."
+        warnings.warn(message, BilevelWarning, stacklevel=1)
     if arguments.json:
-        _print_json({**asdict(verification), "value": value})
+        _print_json({**asdict(verification), "value": value, "stated_value": stated.objective})
     else:
         _print(f"{verification}\n  {'objective':<24}{value:.8g}")
     return 1 if not verification.feasible else 0 if verification.proved else CODES["unverified"]
 
 
 def reformulate(arguments: Namespace) -> int:
-    program = _read(arguments).compile(arguments.reformulation)
+    program = _read(arguments)[0].compile(arguments.reformulation)
     if arguments.output is None:
         _print(program)
     else:
@@ -134,10 +140,10 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 }
 
 
-def _read(arguments: Namespace) -> Problem:
+def _read(arguments: Namespace) -> tuple[Problem, Instance]:
     with reading_bar() as progress:
         instance = read_instance(arguments.file, arguments.aux, progress, arguments.encoding)
-        return from_instance(instance, arguments.pessimistic)
+        return Problem(*to_levels(instance), pessimistic=arguments.pessimistic), instance
 
 
 def _print(report: object) -> None:

@@ -20,20 +20,22 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     layout: dict[str, Any] = {"epilog": HELP, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = _Parser(prog="bilevel", description="Solve and check bilevel programs in MPS + AUX files.", **layout)
+    summary = "Solve and check bilevel programs, each given as an MPS or LP file and an AUX file."
+    parser = _Parser(prog="bilevel", description=summary, **layout)
     parser.add_argument("--version", action="version", version=f"bilevel-dsl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def on_file(name: str, summary: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, **layout)
-        command.add_argument("file", type=Path, metavar="FILE", help="the MPS file, gzipped or not")
+        command.add_argument("file", type=Path, metavar="FILE", help="the MPS or LP file, gzipped or not")
         command.add_argument("--aux", type=Path, help="the AUX file (default: the .aux or .txt beside FILE)")
         command.add_argument("--encoding", help="the code page of the two files, such as cp1252 (default: UTF-8)")
         return command
 
     solve = on_file("solve", "solve the program")
     solve.add_argument("--method", default="auto", help="auto (default), global, descent, search, relaxation or direct")
-    solve.add_argument("--backend", default="auto", help="the NLP solver: auto (default), casadi, cyipopt or scipy")
+    solve.add_argument("--reformulation", help="run this reformulation: wdp, mpec or mdp (default: as needed)")
+    solve.add_argument("--backend", help="run this NLP solver: ipopt, casadi, cyipopt or scipy (default: as needed)")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
     solve.add_argument("--work-limit", type=float, metavar="UNITS", help="stop reproducibly; a unit is about a second")
     solve.add_argument("--seed", type=int, default=0, help="for the random starts (default: 0)")
@@ -41,11 +43,10 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--solution", type=Path, metavar="OUT", help="write the point here, a column on each line")
     solve.add_argument("--verbose", action="store_true", help="print the iterations")
     check = on_file("check", "print the certificate, or verify a solution")
-    check.add_argument("--solution", type=Path, metavar="IN", help="a file with a column and its value on each line")
+    check.add_argument("--solution", type=Path, metavar="IN", help="verify a point from solve, SCIP, MibS or BOBILib")
     check.add_argument("--explain", action="store_true", help="print which methods a solve would run, and why")
     reformulate = on_file("compile", "print the single-level reformulation")
-    for command in (solve, reformulate):
-        command.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")
+    reformulate.add_argument("--reformulation", default="wdp", help="wdp (default), mpec or mdp")
     reformulate.add_argument("--output", type=Path, metavar="OUT", help="write it as .lp, .mps, .nl or .gms instead")
     for command in (solve, check):
         command.add_argument("--mip-solver", default="auto", help="for branch and bound: auto (default) or gurobi")

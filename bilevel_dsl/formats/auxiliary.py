@@ -1,15 +1,19 @@
 """Reads the AUX file, which says what is the follower's: by index, by name, in either hybrid, or as interdiction."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from bilevel_dsl.errors import unknown
+from bilevel_dsl.errors import BilevelWarning, unknown
 from bilevel_dsl.formats.instance import Instance, LinearProgram
 from bilevel_dsl.formats.mps import SENSES
 from bilevel_dsl.formats.text import Source, quoted, rejoined, with_spaces, without_colon
 from bilevel_dsl.ir.expression import Array
+
+INTERDICTED = "interdict_"
+"""Begins the names of the columns and rows that interdiction adds."""
 
 # Each keyword that takes one value, and the list that it adds to.
 _KEYS = {key: key for key in ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")}
@@ -123,11 +127,19 @@ class _Reader:
         columns, rows, cost = self.listed("LC", "N"), self.listed("LR", "M"), self.numbers(self.listed("LO", "N"))
         for stray in self.strays:
             raise self.source.error(f"the value {quoted(stray.text)} has no keyword before it.", stray.line)
+        is_ordered = program.is_ordered
         if self.found["IC"] or self.found["IB"]:
             program = self.interdiction(program)
         # Nothing announces the hybrid with names after LC and LR. Whole numbers are indices, as they are to MibS.
         named = self.named or not all(_is_index(token.text.removeprefix("-")) for token in columns + rows)
         places = self.places(columns, program.columns, "column", named), self.places(rows, program.rows, "row", named)
+        if not is_ordered and (not named or self.found["IC"]):
+            listed = ", ".join(quoted(program.columns[column]) for column in places[0][:5]) + ", ..." * (len(cost) > 5)
+            message = (
+                f"{self.source.path} goes by the order of the columns, which an LP file does not declare. Counted by "
+                f"first mention, the follower's are {listed}. To be sure, list them by name or use an MPS file."
+            )
+            warnings.warn(message, BilevelWarning, stacklevel=5)
         return Instance(program, *places, cost, self.maximises())
 
     def maximises(self) -> bool:
@@ -172,7 +184,7 @@ class _Reader:
             [None, program.matrix],
             [sp.diags_array(program.upper), sp.eye_array(size)],
         ]
-        prefix = "interdict_"
+        prefix = INTERDICTED
         while any(name.startswith(prefix) for name in program.columns + program.rows):
             prefix += "_"
         added = [prefix + name for name in program.columns]

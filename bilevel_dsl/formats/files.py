@@ -8,6 +8,7 @@ from pathlib import Path
 from bilevel_dsl.errors import BilevelWarning, FormatError
 from bilevel_dsl.formats.auxiliary import read_auxiliary
 from bilevel_dsl.formats.instance import Instance
+from bilevel_dsl.formats.lp import is_lp, read_lp
 from bilevel_dsl.formats.mps import read_mps
 from bilevel_dsl.formats.text import Progress, Source, within_memory
 from bilevel_dsl.formats.writer import auxiliary_text, mps_text, safe_names
@@ -21,7 +22,8 @@ def read_instance(
 ) -> Instance:
     source = Source(as_path(path), progress, encoding)
     with within_memory(source.path):
-        program = read_mps(source)
+        in_lp = is_lp(source)
+        program = read_lp(source) if in_lp else read_mps(source)
     if source.is_guessed and not all(map(str.isascii, program.columns)):
         message = (
             f"{source.path} is not UTF-8, so its names were read as Latin-1 and may be garbled. The model is not "
@@ -30,7 +32,11 @@ def read_instance(
         warnings.warn(message, BilevelWarning, stacklevel=3)
     auxiliary = Source(model_files(path, aux)[1], encoding=encoding)
     with within_memory(auxiliary.path):
-        return read_auxiliary(auxiliary, program)
+        instance = read_auxiliary(auxiliary, program)
+    if program.maximise and not in_lp:
+        message = "The leader maximises, as OBJSENSE says. MibS ignores that section, so its results will differ."
+        warnings.warn(message, BilevelWarning, stacklevel=3)
+    return instance
 
 
 def model_files(path: PathLike, aux: PathLike | None) -> tuple[Path, Path]:
@@ -61,4 +67,4 @@ def _beside(model: Path) -> Path:
     for name in (stem + spelt for stem in stems for ending in _ENDINGS for spelt in (ending, ending.upper())):
         if name != model.name and os.path.isfile(model.with_name(name)):
             return model.with_name(name)
-    raise FormatError(f"{model}: no {_stem(model)}.aux or .txt lies beside it. Name the AUX file with aux= or --aux.")
+    raise FormatError(f"{model}: no {[*stems][-1]}.aux or .txt lies beside it. Name the AUX file with aux= or --aux.")

@@ -25,6 +25,8 @@ class LinearProgram:
     maximise: bool = False
     hessian: sp.csr_array | None = None
     """Adds w'(hessian)w / 2 to the objective."""
+    is_ordered: bool = True
+    """Whether the file declares its columns in an order. An LP file only mentions them."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,9 @@ from bilevel_dsl.errors import FormatError
 SIZE_LIMIT = 2**31
 """Bytes, after decompression."""
 
+INFINITE = 1e25
+"""A number of this size stands for infinity, which files often write as 1e30."""
+
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|$)")
 # Only ASCII white space separates fields. In a code page, the other kinds are parts of letters.
 _FIELD = re.compile(r"[^ \t\f\v]+")
@@ -67,13 +70,13 @@ class Source:
         return FormatError(f"{self.path}, line {line}: {cause}" if line > 0 else f"{self.path}: {cause}")
 
     def number(self, token: str, finite: bool = True, line: int | None = None) -> float:
-        if not _NUMBER.fullmatch(token):
+        if not NUMBER.fullmatch(token):
             hint = " Write a decimal point, not a comma." if "," in token else ""
             raise self.error(f"{quoted(token)} is not a number.{hint}", line)
         value = float(token.lower().replace("d", "e"))
-        if finite and not abs(value) < 1e25:
+        if finite and not abs(value) < INFINITE:
             raise self.error(f"{quoted(token)} is infinite, which only a bound or a right-hand side may be.", line)
-        return value if abs(value) < 1e25 else math.copysign(math.inf, value)
+        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
 
     def _load(self) -> bytes:
         """The size is counted in a first pass, so that a file beyond the limit is never held in memory."""

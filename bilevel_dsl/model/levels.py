@@ -4,7 +4,7 @@
 """
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeAlias
 
 import cvxpy as cp
@@ -97,20 +97,31 @@ class Follower(_Level):
         if not self._variables:
             raise ModelError("A follower must own a variable. List the ones that it chooses.")
 
-    def dual(self, constraint: cp.Constraint | cp.Variable, *, bound: str | None = None) -> Any:
+    def dual(self, constraint: Any, *, bound: str | None = None) -> Any:
         """The constraint's multiplier, for the leader's objective and constraints, as cvxpy's `dual_value` has it.
 
         For a cone that is a list, with an expression for each of the cone's arguments. For one of the follower's
         variables and `bound="lower"` or `"upper"`, it is the non-negative multiplier of that bound or sign.
+        A list, tuple or dict of these, nested at will, gives their multipliers in the same shape of container.
         """
-        if isinstance(constraint, cp.Variable) or bound is not None:
-            return self._dual_of_bound(constraint, bound)
-        position = next((i for i, row in enumerate(self._constraints) if row is constraint), None)
-        if position is None:
-            raise ModelError(
-                f"{describe(constraint)} is not one of this follower's constraints. "
-                "Pass the very object that is in its list."
-            )
+        is_many = _is_collection(constraint)
+        rows = [(id(row), i) for i, row in enumerate(self._constraints) if row is constraint or is_many]
+        positions = dict(reversed(rows))  # A constraint that is listed twice has its first position.
+
+        def multiplier(item: Any, place: str) -> Any:
+            if isinstance(item, cp.Variable) or bound is not None:
+                return self._dual_of_bound(item, bound)
+            if id(item) not in positions:
+                raise ModelError(
+                    f"{describe(item)}{place and f', at {place},'} is not one of this follower's constraints. "
+                    "Pass the very object that is in its list."
+                )
+            return self._dual_of_row(positions[id(item)])
+
+        return _mapped(multiplier, constraint, ())
+
+    def _dual_of_row(self, position: int) -> Any:
+        constraint = self._constraints[position]
         if position not in self._stand_ins:
             signed = isinstance(constraint, cp.constraints.Inequality | cp.NonNeg | cp.NonPos)
             parts = constraint.dual_variables
@@ -162,6 +173,25 @@ def _flattened(items: Any, what: str, depth: int) -> Iterator[Any]:
         items = np.asarray(items).flat
     for item in items.values() if isinstance(items, Mapping) else items:
         yield from _flattened(item, what, depth + 1)
+
+
+def _mapped(function: Callable[[Any, str], Any], items: Any, keys: tuple[Any, ...]) -> Any:
+    """The same shape of container, with the function of each item and its place. Other iterables become lists."""
+    if not _is_collection(items):
+        return function(items, "".join(f"[{key!r}]" for key in keys))
+    if len(keys) > _DEEPEST:
+        raise ModelError(f"The constraints are nested more than {_DEEPEST} deep. Look for a list that holds itself.")
+    if isinstance(items, set | frozenset):
+        raise ModelError("A set has no order to match its multipliers by. Pass a list or a dict.")
+    if isinstance(items, Mapping):
+        return {key: _mapped(function, item, (*keys, key)) for key, item in items.items()}
+    if hasattr(items, "__array__"):
+        array = np.array(items, dtype=object)
+        for index in np.ndindex(array.shape):
+            array[index] = _mapped(function, array[index], (*keys, *index))
+        return array
+    mapped = [_mapped(function, item, (*keys, i)) for i, item in enumerate(items)]
+    return getattr(items, "_make", tuple)(mapped) if isinstance(items, tuple) else mapped
 
 
 def _constraint(constraint: Any, what: str) -> cp.Constraint:

@@ -1,10 +1,6 @@
-"""Problems from MPS + AUX files."""
+"""Problems from an MPS or LP file and its AUX file."""
 
-import warnings
-
-from bilevel_dsl.errors import BilevelWarning
 from bilevel_dsl.formats.files import read_instance
-from bilevel_dsl.formats.instance import Instance
 from bilevel_dsl.model.linear import to_levels
 from bilevel_dsl.model.problem import Problem
 from bilevel_dsl.saving import PathLike
@@ -13,17 +9,10 @@ from bilevel_dsl.saving import PathLike
 def read(
     path: PathLike, aux: PathLike | None = None, *, pessimistic: bool = False, encoding: str | None = None
 ) -> Problem:
-    """Reads an MPS file, gzipped or not, and its AUX file, which by default lies beside it.
+    """Reads an MPS or LP file, gzipped or not, and its AUX file, which by default lies beside it.
 
     The leader's columns become the vector `problem.leader.variables[0]`, and the follower's
     `problem.followers[0].variables[0]`. Each has its columns' names in `entry_names`.
     `encoding` names the code page of files that are not Unicode.
     """
-    return from_instance(read_instance(path, aux, encoding=encoding), pessimistic)
-
-
-def from_instance(instance: Instance, pessimistic: bool = False) -> Problem:
-    if instance.program.maximise:
-        message = "The leader maximises, as OBJSENSE says. MibS ignores that section, so its results will differ."
-        warnings.warn(message, BilevelWarning, stacklevel=3)
-    return Problem(*to_levels(instance), pessimistic=pessimistic)
+    return Problem(*to_levels(read_instance(path, aux, encoding=encoding)), pessimistic=pessimistic)

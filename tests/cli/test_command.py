@@ -50,6 +50,12 @@ def test_exit_codes_tell_the_outcomes_apart(tmp_path, run):
         assert (code, "status" in json.loads(out)) == (expected, True)
 
 
+def test_a_reformulation_and_a_backend_run_when_they_are_named(tmp_path, run):
+    model = saved(tmp_path, MPS.replace("INTORG", "INTEND"))
+    report = json.loads(run("solve", model, "--json", "--reformulation", "mpec", "--backend", "scipy")[1])
+    assert (report["reformulation"], report["backend"]) == ("mpec", "scipy")
+
+
 def test_check_compile_and_backends(tmp_path, run):
     model = saved(tmp_path, MPS.replace("INTORG", "INTEND").replace(" x ", " x\x1b[2J "))
     code, out, _ = run("check", model)

@@ -209,6 +209,7 @@ def test_a_pipe_is_read(tmp_path, pack):
 
 
 @pytest.mark.parametrize("heading", ["NAME: a title", "name:a title", "NAME:\ta title"])
+@pytest.mark.filterwarnings("ignore:The leader maximises")
 def test_a_colon_may_follow_a_keyword(tmp_path, heading):
     clean = summary(saved(tmp_path))
     mps = re.sub(r"(?m)^([A-Z]+)$", r"\1:", MPS).replace("NAME sample", heading + "\nOBJSENSE: MAX")
