@@ -1,40 +1,75 @@
-"""The paper's two tables: WDP against MPEC, solved directly and by relaxation, on its family and the signed one.
+"""The paper's experiment: WDP against MPEC on random linear problems, solved directly and by relaxation.
 
-"iterate" and "infeasibility" are of the method's last raw iterate, as in the paper. "verified" is what we return.
+Each program is solved by `program.solve()` alone, so nothing repairs or improves its iterate. The iterate is then
+judged: `verify()` gives the paper's measure of infeasibility, and `respond()` the leader's true value at its x.
 """
 
 import argparse
-import itertools
+import time
+from typing import NamedTuple
 
 import numpy as np
 from instances import PAPER_SIZES, random_program
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seeds", type=int, default=10, help="instances of each size")
-parser.add_argument("--each", action="store_true", help="a row for each instance instead of medians")
-arguments = parser.parse_args()
+SCHEDULES = {"direct": [0.0], "relaxed": [1.0, 1e-2, 1e-4, 1e-6, 1e-8]}
+PROGRAMS = ("wdp", "mpec")
+# The paper counts an iterate as feasible within this.
+FEASIBLE = 1e-4
+# One value beats another if it is lower by this share.
+MARGIN = 1e-4
 
-print("| family | size | method | program | iterate | infeasibility | verified | seconds |\n" + "|---" * 8 + "|")
-settings = itertools.product(("paper", "signed"), PAPER_SIZES, ("direct", "relaxation"), ("wdp", "mpec"))
-for family, size, method, reformulation in settings:
-    rows = []
-    for seed in range(arguments.seeds):
-        problem = random_program(family, PAPER_SIZES[size], seed).problem()
-        result = problem.solve(method=method, reformulation=reformulation, time_limit=60)
-        last = next((step for step in reversed(result.history) if step.value is not None), None)
-        rows.append([*((last.value, last.infeasibility) if last else (None, None)), result.value, result.seconds])
-    table = np.array(rows, dtype=float)
-    for row in (
-        table if arguments.each else [np.ma.median(np.ma.masked_where(np.isnan(table), table), axis=0).filled(np.nan)]
-    ):
-        cells = [
-            format(value, form).replace("nan", "diverged")
-            for value, form in zip(row, (".4g", ".0e", ".4g", ".2f"), strict=True)
-        ]
-        print("| " + " | ".join([family, size, method, reformulation.upper(), *cells]) + " |", flush=True)
 
-for size, shape in PAPER_SIZES.items():
-    results = [random_program("paper", shape, seed).problem().solve() for seed in range(arguments.seeds)]
-    proved = sum(result.status == "unbounded" for result in results)
-    print(f"\nauto proves {proved} of {len(results)} {size} instances of the paper's family unbounded,", end=" ")
-    print(f"in at most {max(result.seconds for result in results):.2f} s each.")
+class Run(NamedTuple):
+    infeasibility: float
+    value: float
+    """At the follower's response to the iterate's x. It is infinite if that is not bilevel feasible."""
+    seconds: float
+
+
+def run(model, reformulation, schedule):
+    """Solves at each t, from the origin at first and then from the last iterate that converged."""
+    problem = model.problem()
+    program, point = problem.compile(reformulation), None
+    began = time.process_time()
+    for t in schedule:
+        solution = program.solve(start=point, t=t)
+        if solution.outcome == "solved" or point is None:
+            point = solution.point
+    seconds = time.process_time() - began
+    if point is None:
+        return Run(np.inf, np.inf, seconds)
+    model.x.value, model.y.value = point["x"], point["y"]
+    infeasibility, response = problem.verify().infeasibility, problem.respond()
+    return Run(infeasibility, response.value if response.status == "feasible" else np.inf, seconds)
+
+
+def cells(own, other):
+    infeasibility, value, seconds = np.array(own).T
+    wins = value + MARGIN * np.abs(value) < [run.value for run in other]
+    counts = [f"{sum(holds)} of {len(own)}" for holds in (infeasibility <= FEASIBLE, wins)]
+    return [counts[0], f"{np.median(value):.1f}", counts[1], f"{np.median(seconds):.2f}"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=8, help="the number of instances")
+    parser.add_argument("--size", choices=PAPER_SIZES, default="medium", help="which of the paper's two sizes")
+    parser.add_argument("--each", action="store_true", help="print each instance too")
+    arguments = parser.parse_args()
+    seeds, shape = range(arguments.seeds), PAPER_SIZES[arguments.size]
+
+    print("| Solve | Program | Feasible | Value | Better | Seconds |\n" + "|---" * 6 + "|")
+    for solve, schedule in SCHEDULES.items():
+        runs = [[run(random_program("signed", shape, seed), name, schedule) for seed in seeds] for name in PROGRAMS]
+        for name, own, other in zip(PROGRAMS, runs, reversed(runs), strict=True):
+            print("| " + " | ".join([solve, name.upper(), *cells(own, other)]) + " |", flush=True)
+            if arguments.each:
+                print(*own, sep="\n")
+
+    models = [random_program("paper", shape, seed) for seed in seeds]
+    proved = sum(model.problem().solve().status == "unbounded" for model in models)
+    print(f"\nsolve() proves {proved} of {len(models)} instances of the paper's own family unbounded.")
+
+
+if __name__ == "__main__":
+    main()
