@@ -100,9 +100,9 @@ def test_a_flat_tail_is_no_witness():
 
 
 def test_auto_switches_to_a_justified_reformulation():
-    with pytest.warns(bl.BilevelWarning, match="using 'mdp'"):
+    with pytest.warns(bl.BilevelWarning, match="uses 'mdp'"):
         assert fractional()[0].solve().value == pytest.approx(1.75)
-    with pytest.warns(bl.BilevelWarning, match="pass reformulation='mdp'"):
+    with pytest.warns(bl.BilevelWarning, match="reformulation='mdp'"):
         fractional()[0].solve(method="direct")
 
 
