@@ -44,7 +44,7 @@ class CasadiBackend:
 
     def _solver(self, request: Request) -> Any:
         """CasADi fixes options at construction, so there is a solver for each setting in use."""
-        key, source = (request.tolerance, request.warm), self._derivatives
+        key, source = (request.tolerance, _ipopt.is_warm(request)), self._derivatives
         if key not in self._solvers:
             problem = {"x": source.w, "p": source.p, "f": source.objective_graph, "g": source.rows_graph}
             quiet = ("print_time", "show_eval_warnings", "error_on_fail", "calc_lam_p", "inputs_check")

@@ -158,3 +158,13 @@ def test_a_row_that_was_idle_in_a_mip_returns_when_the_bounds_widen():
     solver = Solver(Program("two integers", -y.expression.sum(), (Variables.of(y, 0.0, 5.0, True),), rows), "highs")
     values = [solver.solve(bounds=(np.zeros(2), np.full(2, most))).value for most in (1.0, 5.0, 1.0, 2.0)]
     assert values == pytest.approx([-2, -3, -2, -3])
+
+
+@pytest.mark.parametrize(("width", "rows"), [(0.0, 2), (1e-12, 1)])
+def test_a_warm_start_without_an_interior(width, rows):
+    """Ipopt's own warm start crashes on both. The last two variables are 1, so the first is 1."""
+    w = Symbol.vector("w", 3)
+    equations = Constraints("sums", w.expression[1 : 1 + rows] + w.expression[0] - 2.0, True)
+    variables = Variables.of(w, np.array([0.0, 1.0, 1.0]), np.array([5.0, 1.0 + width, 1.0 + width]))
+    answer = Solver(Program("no interior", w.expression[0], (variables,), (equations,)), "casadi").solve(warm=True)
+    assert (answer.outcome, answer.value) == (Outcome.SOLVED, pytest.approx(1.0))
