@@ -153,8 +153,10 @@ def test_sites_against_a_rival_who_takes_the_nearer_customers():
     rival = bl.Follower([theirs, lost], cp.Maximize(worth @ lost), [cp.sum(theirs) == 2, *rows])
     problem = bl.Problem(bl.Leader([ours], cp.Minimize(worth @ lost), [cp.sum(ours) == 2]), rival)
     nearest = np.array([distance[:, pair].min(axis=1) for pair in itertools.combinations(range(6), 2)])
-    assert "exact methods: enumeration" in str(problem.explain())
-    assert_proved(problem.solve(), min(((nearest < own) @ worth).max() for own in nearest))
+    least = min(((nearest < own) @ worth).max() for own in nearest)
+    assert "exact methods: branch and cut" in str(problem.explain())
+    assert_proved(problem.solve(), least)
+    assert_proved(solved_by(ENUMERATION, problem), least)
 
 
 @pytest.mark.parametrize("need", [6, 39])

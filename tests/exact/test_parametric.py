@@ -145,3 +145,12 @@ def test_one_odd_block_leaves_the_others_their_paths(monkeypatch, odd, value):
         other = bl.Follower(z, cp.Minimize(z), [met := 11 - sold[0] - z == 0])
         revenue, rows = revenue + other.dual(met) * sold[0], [*rows, other.dual(met) <= 30]
     assert_proved(bl.Problem(bl.Leader(sold, cp.Maximize(revenue), rows), market, other).solve(presolve=False), value)
+
+
+def test_a_leader_without_variables_is_paid_the_prices():
+    """Each row binds, so its price is its variable's cost."""
+    y = cp.Variable(3, nonneg=True)
+    needs = [y[i] >= i + 1 for i in range(3)]
+    follower = bl.Follower([y], cp.Minimize(np.array([2, 3, 5]) @ y), needs)
+    first, second, third = follower.dual(needs)
+    assert_proved(bl.Problem(bl.Leader([], cp.Maximize(first + 10 * second + 100 * third)), follower).solve(), 532)

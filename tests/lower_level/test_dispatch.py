@@ -6,9 +6,11 @@ import pytest
 from models import network
 
 import bilevel_dsl as bl
+from bilevel_dsl.ir import Outcome
 from bilevel_dsl.ir.registry import Solver
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.lower_level import libraries, nonconvex
+from bilevel_dsl.lower_level.response import Response
 from bilevel_dsl.lower_level.responses import Followers
 from bilevel_dsl.lower_level.working_sets.active_set import ActiveSetNewton
 from bilevel_dsl.lower_level.working_sets.simplicial_decomposition import SimplicialDecomposition
@@ -120,3 +122,20 @@ def test_the_backends_that_a_proved_response_needs(kind, backends, monkeypatch):
         monkeypatch.setattr(module, "Solver", lambda program, name: used.append(name) or Solver(program, name))
     response = followers.solvers[0].solve(followers.admissible({}), Deadline(), patience=30)
     assert (response.proved, used) == (True, backends)
+
+
+def test_one_failure_does_not_lose_a_follower_its_library(monkeypatch):
+    x = cp.Variable(name="x", bounds=[0.5, 2])
+    level, cost = traffic(2)(x)
+    workspace = bl.Problem(bl.Leader(x, cp.Minimize(cost)), level)._prepared()[0]
+    (solver,), calls, solve = Followers(workspace, Deadline()).solvers, [], libraries.Libraries.solve
+
+    def fails_at_the_second_x(self, point, *limits, **settings):
+        calls.append(float(point[workspace.form.leader.symbol][0]))
+        return Response(Outcome.FAILED) if calls[-1] == 1 else solve(self, point, *limits, **settings)
+
+    monkeypatch.setattr(libraries.Libraries, "solve", fails_at_the_second_x)
+    monkeypatch.setattr(type(solver.convex), "_without_a_library", lambda *_: [])
+    for value in (0.5, 1.0, 2.0):
+        solver.convex.solve(workspace.form.origin() | {workspace.form.leader.symbol: np.array([value])}, Deadline())
+    assert calls[-1] == 2

@@ -59,7 +59,7 @@ def test_a_bad_model_names_its_culprit(message):
         ({"timelimit": 3}, "Did you mean 'time_limit'"),
         ({"method": "relax"}, "Did you mean 'relaxation'"),
         ({"reformulation": "WDP"}, "Did you mean 'wdp'"),
-        ({"backend": "ipopt"}, "Did you mean 'cyipopt'"),
+        ({"backend": "cyipop"}, "Did you mean 'cyipopt'"),
         ({"backend": "highs"}, "local NLP solver"),
         ({"time_limit": -1}, "time_limit must be"),
         ({"time_limit": float("nan")}, "time_limit must be"),

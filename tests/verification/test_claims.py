@@ -1,5 +1,7 @@
 """What must not be claimed, however the numbers or the solvers behave."""
 
+import math
+
 import cvxpy as cp
 import pytest
 from models import bard, build, only, scalars
@@ -63,3 +65,11 @@ def test_a_bound_is_discarded_when_a_later_point_contradicts_it(monkeypatch):
     result = bard()[0].solve()
     assert (result.status, result.bound) == ("feasible", -float("inf"))
     assert "contradicts a verified point" in result.termination
+
+
+def test_a_gain_counts_where_scaling_has_made_the_objective_tiny():
+    """The steep term pins y = x to log 2, within 1e-12, where the other term is 1 for each entry."""
+    x, y = cp.Variable(2, bounds=[-5, 5]), cp.Variable(2)
+    cost = cp.sum_squares(1e6 * (cp.exp(y) - 2)) + cp.sum_squares(x - math.log(2) - 1)
+    problem = bl.Problem(bl.Leader(x, cp.Minimize(cost)), bl.Follower(y, cp.Minimize(cp.sum_squares(y - x))))
+    assert problem.solve(method="descent").value == pytest.approx(2, abs=1e-7)

@@ -107,7 +107,7 @@ class ParametricBlocks:
         keys = np.column_stack([np.abs(marks), self.moves_costs, stays_apart * (1 + np.arange(self.count))])
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         signs = np.where(marks * marks[first][group] < 0, -1.0, 1.0)
-        if len(first) == self.count or abs(forms - forms[first[group]].multiply(signs[:, None])).max() > SAME_DATA:
+        if len(first) == self.count or (abs(forms - forms[first[group]].multiply(signs[:, None])) > SAME_DATA).nnz:
             return None
         span = self.span[0][first], self.span[1][first]
         return replace(self, slope=self.slope * signs[self.block], block=group[self.block], span=span), forms[first]
