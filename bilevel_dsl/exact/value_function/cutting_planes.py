@@ -64,6 +64,8 @@ def _run(context: Context) -> Proposals[str | None]:
 
 
 def _why_stuck(answer: Solution) -> str:
+    if "solver_options" in answer.message:
+        return f"the spatial proof ended in SCIP ({answer.message})"
     if answer.outcome == Outcome.FAILED:
         return f"the spatial proof failed in SCIP ({answer.message}); tighter bounds or other units may help"
     if answer.bound == -math.inf:
