@@ -119,7 +119,7 @@ def test_the_backends_that_a_proved_response_needs(kind, backends, monkeypatch):
     """None is needed where Newton's method starts from the origin or from a working set."""
     followers, used = followers_of(kind), []
     for module in (libraries, nonconvex):
-        monkeypatch.setattr(module, "Solver", lambda program, name: used.append(name) or Solver(program, name))
+        monkeypatch.setattr(module, "CheckingSolver", lambda program, name: used.append(name) or Solver(program, name))
     response = followers.solvers[0].solve(followers.admissible({}), Deadline(), patience=30)
     assert (response.proved, used) == (True, backends)
 
