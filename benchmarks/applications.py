@@ -1,6 +1,7 @@
 """Generated models of the usual applications, one or two for each method. Each function returns a `bl.Problem`."""
 
 import importlib
+import runpy
 import sys
 from pathlib import Path
 
@@ -17,6 +18,20 @@ networks = importlib.import_module("networks")
 def gallery(name, **sizes):
     example = importlib.import_module(name)
     return example.model(example.data(**sizes))
+
+
+def field(name, **sizes):
+    """A model of the folder `fields`."""
+    module = runpy.run_path(str(Path(__file__).with_name("fields") / f"{name}.py"))
+    return module["build"](module["data"](0, **sizes))
+
+
+def battery(days=30):
+    """The gallery's battery over many days, each with a level of demand of its own."""
+    storage = importlib.import_module("storage")
+    d = storage.data()
+    d.demand = np.round(np.outer(np.random.default_rng(0).uniform(0.85, 1.05, days), d.demand)).ravel()
+    return storage.model(d)
 
 
 def linear(family="signed", shape=(50, 40, 60, 50)):
@@ -42,6 +57,18 @@ def path_pricing(nodes=40, commodities=20):
         followers.append(bl.Follower(used, cp.Minimize(np.append(length, 200) @ used + paid), [balance]))
         revenue += demand * paid
     return bl.Problem(bl.Leader(toll, cp.Maximize(revenue)), *followers)
+
+
+def tariff(consumers=20, hours=24):
+    """Hourly prices with a capped mean, for consumers who shift their use from the hours that they prefer."""
+    random = np.random.default_rng(0)
+    wholesale = 10 - 5 * np.cos(np.linspace(0, 2 * np.pi, hours)) + random.random(hours)
+    price = cp.Variable(hours, name="price", bounds=[5, 30])
+    used = cp.Variable((consumers, hours), name="used", bounds=[0, random.uniform(1, 3, (consumers, hours))])
+    load, bother = cp.sum(used, axis=0), cp.sum(cp.multiply(random.uniform(0, 8, used.shape), used))
+    need = cp.sum(used, axis=1) == random.uniform(0.3, 0.8, consumers) * hours
+    retailer = bl.Leader(price, cp.Maximize((price - wholesale) @ load), [cp.mean(price) <= 15])
+    return bl.Problem(retailer, bl.Follower(used, cp.Minimize(price @ load + bother), [need]))
 
 
 def knapsack_interdiction(items=30):
@@ -100,3 +127,24 @@ def double_well():
     x, y = cp.Variable(name="x", bounds=[-1, 1]), cp.Variable(name="y", bounds=[-2, 2])
     follower = bl.Follower(y, cp.Minimize(y**4 - 2 * y**2 + x * y))
     return bl.Problem(bl.Leader(x, cp.Minimize((x - 0.5) ** 2 + (y - 1) ** 2)), follower)
+
+
+def coupled_wells(size=3):
+    """A follower with a double well in each variable, and a random coupling between them."""
+    random = np.random.default_rng(0)
+    x, y = cp.Variable(size, name="x", bounds=[-1, 1]), cp.Variable(size, name="y", bounds=[-2, 2])
+    coupling, (wanted_x, wanted_y) = random.normal(size=(size, size)) / size, random.uniform(-1, 1, (2, size))
+    follower = bl.Follower(y, cp.Minimize(cp.sum(y**4 - 2 * y**2) + y @ (coupling @ y) + x @ y))
+    return bl.Problem(bl.Leader(x, cp.Minimize(cp.sum_squares(x - wanted_x) + cp.sum_squares(y - wanted_y))), follower)
+
+
+def oligopoly(firms=3, fringe=5):
+    """Firms choose their outputs at once, and small producers with limited capacity follow at the market's price."""
+    random = np.random.default_rng(0)
+    outputs = [cp.Variable(name=f"output{firm}", bounds=[0, 50]) for firm in range(firms)]
+    small = cp.Variable(fringe, name="small", bounds=[0, random.uniform(2, 6, fringe)])
+    left = 100 - sum(outputs)
+    surplus = (left - random.uniform(15, 30, fringe)) @ small - cp.sum(small) ** 2 / 2 - cp.sum_squares(small)
+    margins = left - cp.sum(small) - random.uniform(5, 15, firms)
+    leaders = [bl.Leader(output, cp.Maximize(margins[firm] * output)) for firm, output in enumerate(outputs)]
+    return bl.Game(leaders, bl.Follower(small, cp.Maximize(surplus)))

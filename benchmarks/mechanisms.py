@@ -1,6 +1,7 @@
 """What each mechanism is worth: solves a generated model with it and without it, and prints a table.
 
-A method is switched off by taking it out of every row of the strategy. Needs the extra `examples`.
+A method is switched off by taking it out of every row of the strategy. The figures are units of work, so they do not
+depend on the machine's load. Needs the extra `examples`.
 """
 
 import argparse
@@ -10,8 +11,10 @@ from functools import partial
 from unittest import mock
 
 import applications
+from applications import field
 
 from bilevel_dsl.solving import strategy
+from bilevel_dsl.solving.clock import Clock
 
 # A value this near to the better of the two runs, as a share of it, counts as reached.
 REACHED = 1e-4
@@ -36,6 +39,7 @@ METHODS = {
     "price search": (strategy.PRICE_SEARCH, "path pricing", partial(applications.path_pricing, 60, 50)),
     "line search": (strategy.DIRECT_SEARCH, "bidding", partial(applications.gallery, "bidding", buses=200, hours=12)),
     "integer search": (strategy.INTEGER_SEARCH, "line attack", partial(applications.line_attack, 60, 5)),
+    "inverse optimisation": (strategy.INVERSE_OPTIMISATION, "wholesale prices", partial(field, "wholesale_prices")),
     "vertex ascent": (strategy.VERTEX_ASCENT, "worst demand", partial(applications.worst_demand, 40, 150, 40)),
     "relaxation": (strategy.RELAXATION, "curved limits", applications.curved_limits),
     "branch and cut": (strategy.BRANCH_AND_CUT, "knapsack interdiction", applications.knapsack_interdiction),
@@ -56,12 +60,13 @@ def outcome(result, best, sense):
     values = [(step.seconds, step.best) for step in result.history if step.best is not None]
     values.append((result.seconds, result.value))
     reached = next((seconds for seconds, value in values if sense * (value - best) <= REACHED * abs(best)), None)
-    point = f"{abs(result.value / best - 1):.2%} short" if reached is None else f"reached in {reached:.1f} s"
+    point = f"{abs(result.value / best - 1):.2%} short" if reached is None else f"reached at {reached:.2f}"
     if result.status == "optimal":
-        return f"{point}, proved in {result.seconds:.1f} s"
+        return f"{point}, proved at {result.work:.2f}"
     return f"{point}, " + (f"gap {result.gap:.1%}" if math.isfinite(result.bound) else "no bound")
 
 
+@mock.patch.object(Clock, "elapsed", Clock.work)  # The history then has work in place of seconds.
 def compare(name, limits):
     switch_off, title, model = MECHANISMS[name]
     results = [model().solve(**limits)]
@@ -75,7 +80,7 @@ def compare(name, limits):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MECHANISMS))
-    parser.add_argument("--work-limit", type=float, default=6)
+    parser.add_argument("--work-limit", type=float, default=4)
     arguments = parser.parse_args()
     print("| mechanism | model | with | without |", "|---" * 4 + "|", sep="\n")
     for name in arguments.names:
