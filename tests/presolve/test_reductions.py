@@ -243,3 +243,13 @@ def test_a_network_whose_capacities_move_stays_a_network():
     operator = bl.Follower(flow, cp.Maximize(flow[0] + flow[4]), [nodes @ flow == 0, flow <= room, -flow <= room])
     problem = bl.Problem(bl.Leader(cut, cp.Minimize(flow[0] + flow[4]), [cp.sum(cut) <= 1]), operator)
     assert all(problem._prepared()[0].structure.multiplier_bounds)
+
+
+@pytest.mark.parametrize(("least", "is_fixed", "value"), [(0, True, 0), (-1, False, 3), (-2, False, 6)])
+def test_a_cost_that_the_leader_moves_fixes_a_variable_only_while_it_keeps_its_sign(least, is_fixed, value):
+    """The follower takes none of y at a cost 1 + x above zero, and all 3 at or below it, which earns the leader -3x."""
+    x, y = cp.Variable(bounds=[least, 4]), cp.Variable(bounds=[0, 3])
+    problem = bl.Problem(bl.Leader([x], cp.Maximize(-x * y)), bl.Follower([y], cp.Minimize((1 + x) * y)))
+    assert ("fixed by their cost" in str(problem.explain())) == is_fixed
+    result = problem.solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(value, abs=1e-4))
