@@ -92,7 +92,9 @@ class ClarabelBackend(ConicBackend):
             return guard.should_stop()
 
         self._solver.set_termination_callback(poll)
-        return guard.run(self._solver.solve)
+        answer = guard.run(self._solver.solve)
+        self._solver.unset_termination_callback()  # The garbage collector cannot see a cycle that passes through it.
+        return answer
 
 
 def _settings(request: Request) -> Any:

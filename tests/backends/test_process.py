@@ -1,10 +1,12 @@
 """No solver ends, hangs or deafens the process: signals, threads, forks and refusals."""
 
+import gc
 import signal
 import subprocess
 import sys
 import textwrap
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -164,3 +166,27 @@ def test_a_paused_solver_does_not_keep_the_process_alive():
     print(next(paused))
     """
     assert output_of(script) == "paused"
+
+
+def test_a_sparse_factorisation_in_one_of_our_threads_lets_the_process_end_well():
+    script = """
+        import scipy.sparse as sp
+        from scipy.sparse.linalg import splu
+        from bilevel_dsl.ir.runtime.threads import started
+
+        factors = started(lambda: splu(sp.eye_array(3, format="csc"))).result()
+        print("done")
+    """
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "done\n", "")
+
+
+def test_clarabel_keeps_no_request_alive():
+    def interrupted():
+        return False
+
+    solver, seen = Solver(capped(), "clarabel"), weakref.ref(interrupted)
+    assert solver.solve(interrupted=interrupted).value == pytest.approx(-7)
+    del interrupted
+    gc.collect()
+    assert seen() is None

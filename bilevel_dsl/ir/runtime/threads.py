@@ -33,6 +33,7 @@ has_one_core: contextvars.ContextVar[bool] = contextvars.ContextVar("has_one_cor
 """True in a worker, where a solver should start no threads of its own, since other workers have the other cores."""
 
 _running: set[Future[Any]] = set()
+_inboxes: dict[queue.SimpleQueue[Any], threading.Thread] = {}
 
 
 @contextmanager
@@ -58,6 +59,7 @@ class Threads:
         self._lock = threading.Lock()
         self._idle: list[queue.SimpleQueue[Any]] = []
         _running.clear()
+        _inboxes.clear()
 
     def submit(self, work: Callable[[], T]) -> Future[T] | None:
         """None if all threads are busy and no more may be started."""
@@ -67,7 +69,10 @@ class Threads:
             elif self._left > 0:
                 self._left -= 1
                 inbox = queue.SimpleQueue()
-                threading.Thread(target=self._serve, args=(inbox,), name="bilevel", daemon=True).start()
+                thread = _inboxes[inbox] = threading.Thread(
+                    target=self._serve, args=(inbox,), name="bilevel", daemon=True
+                )
+                thread.start()
             else:
                 return None
         future: Future[T] = Future()
@@ -76,8 +81,9 @@ class Threads:
         return future
 
     def _serve(self, inbox: queue.SimpleQueue[Any]) -> None:
-        while True:
-            self._do(inbox, *inbox.get())
+        for task in iter(inbox.get, None):
+            self._do(inbox, *task)
+            del task  # An idle thread keeps no model alive.
 
     def _do(self, inbox: Any, future: Future[T], context: contextvars.Context, work: Callable[[], T]) -> None:
         """The thread is idle before its caller wakes, so that one call after another takes one thread."""
@@ -117,3 +123,7 @@ def _stop() -> None:
     end = now() + _EXIT_SECONDS
     for future in list(_running):
         finishes(future, end - now())
+    # A thread that has called SciPy's splu must end by itself. If the interpreter clears it, the exit code is 120.
+    for inbox, thread in list(_inboxes.items()):
+        inbox.put(None)
+        thread.join(max(end - now(), 0.0))
