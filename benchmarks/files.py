@@ -11,7 +11,7 @@ import bilevel_dsl as bl
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--work-limit", type=float, default=10)
+    parser.add_argument("--work-limit", type=float)
     parser.add_argument("--time-limit", type=float)
     arguments = parser.parse_args()
     paths = sorted(path for path in arguments.folder.iterdir() if path.name.lower().endswith((".mps", ".mps.gz")))

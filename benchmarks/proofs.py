@@ -35,6 +35,7 @@ KINDS = {
         "Maximum flow, 5 of 372 arcs": partial(gallery, "interdiction"),
         "DC power flow, 3 of 48 lines": partial(line_attack, 30, 3),
         "DC power flow, 4 of 36 lines": partial(line_attack, 24, 4),
+        "DC power flow, 5 of 94 lines": partial(line_attack, 60, 5),
     },
     "Integer followers": {
         "Knapsack interdiction, 40 items": partial(knapsack_interdiction, 40),
