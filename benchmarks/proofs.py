@@ -42,8 +42,8 @@ KINDS = {
         "Knapsack interdiction, 100 items": partial(knapsack_interdiction, 100),
     },
     "Tolls for revenue": {
-        "30 commodities, 40 nodes": partial(path_pricing, 40, 30),
         "50 commodities, 60 nodes": partial(path_pricing, 60, 50),
+        "120 commodities, 100 nodes": partial(path_pricing, 100, 120),
     },
     "Other linear or quadratic followers": {
         "Random linear, 30 variables": partial(linear, "signed", (20, 15, 30, 25)),
