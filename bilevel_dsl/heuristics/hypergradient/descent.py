@@ -33,8 +33,8 @@ _LINE_SCANS = ((7, 1, 2), (19, 3, math.inf))
 _DIAGONAL = ((0.3, True), (0.55, True), (0.8, True), (0.7, False))
 # With few variables, the box is scanned at so many points for each.
 _POINTS_EACH = 8
-# The method ends after so many starts in a row without progress. Under a limit, it makes as many again for each local
-# minimum that it has seen, since the more there are, the more remain unseen.
+# The method ends after so many starts in a row without progress. Under a limit, and with too many variables to scan,
+# it makes as many again for each local minimum that it has seen, since the more there are, the more remain unseen.
 _FRUITLESS_STARTS = 3
 # Descents whose values agree to this share have ended in the same minimum.
 _SAME_MINIMUM = 1e-4
@@ -195,7 +195,7 @@ def _restart(context: Context, local: LocalOptimisers, deadline: Deadline) -> No
         scanned.sort(key=lambda trial: -trial.merit)
     fruitless = flat_starts = 0
     minima, known = [local.best.merit], context.best.incumbent
-    is_patient = context.deadline.remaining < math.inf and context.structure.has_unique_responses
+    is_patient = context.deadline.remaining < math.inf and context.structure.has_unique_responses and not scanned
     while fruitless < _FRUITLESS_STARTS * (len(minima) + is_patient) and not deadline.passed:
         if is_patient and (best := context.best.incumbent) and best is not known:
             if _is_below(best.value, local.best.merit):  # Another method has found it.
