@@ -22,9 +22,8 @@ from dataclasses import dataclass, replace
 from bilevel_dsl.exact.mip_starts import search_milp
 from bilevel_dsl.exact.tree import LazyConstraints, is_bounded_below, search_tree
 from bilevel_dsl.ir.backend import Outcome, Solution
-from bilevel_dsl.ir.conditioning import lifted, opened
+from bilevel_dsl.ir.conditioning import conditioned, lifted
 from bilevel_dsl.ir.expression import Array, Point, lift
-from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver, for_tree
 from bilevel_dsl.ir.runtime.deadline import Deadline
@@ -79,11 +78,6 @@ def solve_master(context: Context, master: Master) -> Proposals[Point | None]:
         yield Bound(math.inf, program, why_infeasible(context))
     yield Step(master.note)
     return None if answer.point is None else program.unpack(answer.point)
-
-
-def conditioned(program: Program, boxes: Boxes) -> Program:
-    """A relaxation that a solver sees whole: far limits are dropped, and rows with tiny coefficients are scaled up."""
-    return lifted(opened(program), boxes)
 
 
 def proves_infeasibility(context: Context, answer: Solution) -> bool:

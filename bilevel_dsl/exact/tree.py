@@ -29,7 +29,7 @@ LINEAR = frozenset({"pairs", "integer"})
 """The features of a program whose relaxations are LPs."""
 
 # The shares of the gap tolerance that a search may leave open. A linear one closes the rest at little cost.
-_LINEAR_SHARE, _NONLINEAR_SHARE = 1e-3, 0.4
+_LINEAR_SHARE, NONLINEAR_SHARE = 1e-3, 0.4
 # SCIP's arithmetic on nonlinear terms cannot be trusted with a point this far out.
 _FAR_OUT = 1e8
 # A bound counts if it is above the floor by this share of it.
@@ -71,7 +71,7 @@ def search_tree(
     """
     backend = for_tree(program, *needs, *(["lazy"] if lazy else []))
     best, is_linear = context.best, program.features <= LINEAR
-    slack = context.options.gap_tolerance * best.magnitude * (_LINEAR_SHARE if is_linear else _NONLINEAR_SHARE)
+    slack = context.options.gap_tolerance * best.magnitude * (_LINEAR_SHARE if is_linear else NONLINEAR_SHARE)
     cutoff, reported, proposed = best.value - slack, -math.inf, np.zeros(0)
 
     def valid(bound: float) -> float:

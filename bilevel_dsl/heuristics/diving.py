@@ -1,4 +1,6 @@
-"""A dive from the high point, in which the leader closes what tempts linear followers away from the y that it wants.
+"""A diving heuristic on the high-point relaxation of a linear model: it fixes one linking integer, and solves again.
+
+    minimise  F(x, y)  subject to  the rows of all levels,  with the integers that are closed so far held
 
 The relaxation leaves the linking integers that cost the leader nothing anywhere. So they move to tighten the followers'
 rows as far as y allows. If the followers still deviate, the one that serves their response most and y least is closed

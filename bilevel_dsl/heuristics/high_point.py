@@ -16,7 +16,7 @@ import numpy as np
 from bilevel_dsl.heuristics.diving import dive
 from bilevel_dsl.ir.backend import Outcome, Solution
 from bilevel_dsl.ir.best_solver import BestSolver
-from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted, opened
+from bilevel_dsl.ir.conditioning import TREE_EPSILON, conditioned, defect
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.program import Program
 from bilevel_dsl.ir.registry import Solver, for_tree
@@ -63,8 +63,8 @@ class _Search:
     def __init__(self, context: Context) -> None:
         program, boxes = high_point(context.structure.form), context.workspace.analysis.boxes
         is_milp = program.features <= {"integer"}
-        self._proves = is_milp and not defect(conditioned := lifted(opened(program), boxes), boxes, TREE_EPSILON)
-        self._program = conditioned if self._proves else program
+        self._proves = is_milp and not defect(relaxed := conditioned(program, boxes), boxes, TREE_EPSILON)
+        self._program = relaxed if self._proves else program
         self._context, self._least = context, math.inf
         self._solver = Solver(self._program, for_tree(self._program))
 

@@ -68,11 +68,12 @@ class _Relaxed:
         settings = {"tolerance": context.options.epsilon_r, "warm": warm}
 
         def solve(_: Emit, deadline: Deadline) -> Solution:
-            answer = self._solver.solve(start, bounds=(program.bounds[0], upper), **settings, **deadline.settings)
-            if (answer := self._relaxable.within_bounds(answer)).message == HIDDEN_GAP:
-                bounds = self._with_copies_near(start, upper)
+            def within(bounds: Box) -> Solution:
                 answer = self._solver.solve(start, bounds=bounds, **settings, **deadline.settings)
-            return self._relaxable.within_bounds(answer)
+                return self._relaxable.within_bounds(answer)
+
+            answer = within((program.bounds[0], upper))
+            return within(self._with_copies_near(start, upper)) if answer.message == HIDDEN_GAP else answer
 
         answer = yield from streamed(context, solve, abandon=context.workspace.forget)
         if answer.outcome == Outcome.UNBOUNDED:

@@ -98,6 +98,11 @@ def lifted(program: Program, boxes: Boxes) -> Program:
     )
 
 
+def conditioned(program: Program, boxes: Boxes) -> Program:
+    """A relaxation that a solver sees whole: far limits are dropped, and rows with tiny coefficients are scaled up."""
+    return lifted(opened(program), boxes)
+
+
 def defect(program: Program, boxes: Boxes, epsilon: float, is_empty: bool = False, largest: float = HUGE) -> str | None:
     """Names a term that a solver with this epsilon would drop, or take for infinite. None if there is none.
 

@@ -14,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.exact.driver import conditioned
 from bilevel_dsl.exact.value_function.cuts import Cut, violated
 from bilevel_dsl.exact.value_function.decision_rules import DecisionRules
+from bilevel_dsl.ir.conditioning import conditioned
 from bilevel_dsl.ir.expression import Array, Expression, Operand, Symbol, lift, stack
 from bilevel_dsl.ir.intervals import is_defined, ranges
 from bilevel_dsl.ir.operations import needs_nonnegative

@@ -12,7 +12,7 @@ import numpy as np
 from bilevel_dsl.compiler.propagation import sample
 from bilevel_dsl.compiler.standard_form import Level
 from bilevel_dsl.ir.backend import Outcome
-from bilevel_dsl.ir.conditioning import TREE_EPSILON, defect, lifted, opened
+from bilevel_dsl.ir.conditioning import TREE_EPSILON, conditioned, defect
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program
@@ -61,7 +61,7 @@ class NonconvexSolver:
         """The `best` response so far or a better one, with a proof if SCIP finds that in `patience` work."""
         program = self._program.substitute({symbol: point[symbol] for symbol in self._program.parameters})
         is_relaxed = defect(program, boxes, TREE_EPSILON) is not None
-        program = lifted(opened(program), boxes) if is_relaxed else program
+        program = conditioned(program, boxes) if is_relaxed else program
         if doubt := defect(program, boxes, TREE_EPSILON):
             return replace(best, doubt=doubt)
         settings = {"gap": _GLOBAL_GAP, "relative_gap": _GLOBAL_GAP / 10, **deadline.within(patience).settings}

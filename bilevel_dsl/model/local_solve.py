@@ -5,7 +5,6 @@ WDP and MDP hold the relaxation t as a parameter. MPEC is solved with `-u'g <= t
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -20,30 +19,31 @@ from bilevel_dsl.reformulations.parts import Relaxable
 from bilevel_dsl.solving.clock import Clock
 
 
-@dataclass(frozen=True)
-class LocalSolve:
-    """`relaxed` gives the program with its parameter t. `sense` is -1 for a leader who maximises."""
-
-    relaxed: Callable[[], Relaxable]
-    sense: int
-
-    def __call__(
-        self, program: Program, backend: str, start: Values | None, t: float, time_limit: float | None
-    ) -> LocalSolution:
-        if isinstance(t, bool) or not isinstance(t, Real) or not 0 <= t < math.inf:
-            raise OptionError(f"t must be a number from 0, not {t!r}.")
-        _check_smooth(program)
-        name, relaxable = local_backend(backend), self.relaxed()
-        point = _start(program, relaxable, start) | {relaxable.t: np.array([float(t)])}
-        with work.metered_apart():
-            clock = Clock(Options.parse({"time_limit": time_limit}).time_limit)
-            answer = Solver(relaxable.program, name).solve(point, **clock.verifying.settings)
-            answer = relaxable.within_bounds(answer)
-        if answer.point is None or not np.isfinite(answer.point).all():
-            return LocalSolution(answer.outcome, answer.message, None, None)
-        found = relaxable.program.unpack(answer.point)
-        blocks = {symbol.name: found[symbol] for symbol in program.symbols}
-        return LocalSolution(answer.outcome, answer.message, self.sense * float(answer.value), blocks)
+def solve_locally(
+    relaxed: Callable[[], Relaxable],
+    program: Program,
+    backend: str,
+    start: Values | None,
+    t: float,
+    time_limit: float | None,
+) -> LocalSolution:
+    """`relaxed` gives the program with its parameter t."""
+    if isinstance(t, bool) or not isinstance(t, Real) or not 0 <= t < math.inf:
+        raise OptionError(f"t must be a number from 0, not {t!r}.")
+    _check_smooth(program)
+    name, relaxable = local_backend(backend), relaxed()
+    point = _start(program, relaxable, start) | {relaxable.t: np.array([float(t)])}
+    with work.metered_apart():
+        clock = Clock(Options.parse({"time_limit": time_limit}).time_limit)
+        answer = Solver(relaxable.program, name).solve(point, **clock.verifying.settings)
+        answer = relaxable.within_bounds(answer)
+    if answer.point is None or not np.isfinite(answer.point).all():
+        return LocalSolution(answer.outcome, answer.message, None, None)
+    found = relaxable.program.unpack(answer.point)
+    blocks = {symbol.name: found[symbol] for symbol in program.symbols}
+    return LocalSolution(
+        answer.outcome, answer.message, float(-answer.value if program._maximises else answer.value), blocks
+    )
 
 
 def _check_smooth(program: Program) -> None:

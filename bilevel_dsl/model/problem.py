@@ -32,7 +32,7 @@ from bilevel_dsl.model.compiled import Compiled, same
 from bilevel_dsl.model.conflict import Conflict, find_conflict
 from bilevel_dsl.model.levels import Follower, Leader
 from bilevel_dsl.model.linear import to_instance
-from bilevel_dsl.model.local_solve import LocalSolve
+from bilevel_dsl.model.local_solve import solve_locally
 from bilevel_dsl.model.ownership import check_ownership, warn_of_hidden_levels
 from bilevel_dsl.model.response import Response, respond
 from bilevel_dsl.model.values import Values, clear
@@ -176,7 +176,7 @@ class Problem:
             build = reformulations.wdp if reformulation == "wdp" else reformulations.mdp
             relaxable = build(form, analysis.proofs if confine else [None] * len(analysis.proofs))
             program, relaxed = relaxable.program, partial(copy, relaxable)
-        return replace(program, _maximises=form.leader.sense < 0, _local_solve=LocalSolve(relaxed, form.leader.sense))
+        return replace(program, _maximises=form.leader.sense < 0, _local_solve=partial(solve_locally, relaxed))
 
     def solve(
         self,

@@ -2,9 +2,9 @@
 
 import math
 
-from bilevel_dsl.exact.driver import conditioned
 from bilevel_dsl.exact.tree import is_bounded_below
 from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.conditioning import conditioned
 from bilevel_dsl.ir.expression import Point
 from bilevel_dsl.ir.intervals import Boxes
 from bilevel_dsl.ir.program import Program

@@ -24,6 +24,7 @@ from bilevel_dsl.exact.enumeration.evaluators import (
 )
 from bilevel_dsl.exact.enumeration.order import RANKED, promise
 from bilevel_dsl.exact.enumeration.vertices import VertexEvaluator, Vertices, find_vertices
+from bilevel_dsl.exact.tree import NONLINEAR_SHARE
 from bilevel_dsl.ir.expression import Array
 from bilevel_dsl.ir.runtime.deadline import Deadline
 from bilevel_dsl.ir.tape import Tape
@@ -41,8 +42,8 @@ _OVERHEAD, _DEARER = 150, 10
 _BATCH, _FEWEST_BATCHES = 3e5, 10
 # While each case may change the order or the cutoff, a batch is no more than this share of the cases before it.
 _BATCH_GROWTH = 0.125
-# A case is skipped unless it may gain the first share of the gap that is allowed. Its tree may leave the second open.
-_WORTHWHILE, _TREE_SHARE = 1e-3, 0.4
+# A case is skipped unless it may gain this share of the gap that is allowed.
+_WORTHWHILE = 1e-3
 
 
 def _cases(structure: Structure) -> Assignments | Vertices | str:
@@ -117,7 +118,7 @@ def _run(context: Context) -> Proposals[None]:
                 places = np.argsort(promise(cases, values, random)[waiting], kind="stable")[:size]
             drawn.append(waiting[places])
             waiting = np.delete(waiting, places)
-            yield cases[drawn[-1]], best.value, _TREE_SHARE * gap
+            yield cases[drawn[-1]], best.value, NONLINEAR_SHARE * gap
 
     yield Step(f"{len(cases):,} {'vertices' if isinstance(listing, Vertices) else 'assignments'}")
     with closing(in_batches(context, _evaluate, evaluator, batches())) as results:

@@ -1,4 +1,4 @@
-"""Enumeration of the followers' vertices, as Grossman and Hart solve the principal-agent problem.
+"""Enumeration of the followers' vertices: one program for each action, as in the principal-agent problem.
 
 Each follower picks one option from each of its groups, at costs c(x) that may be any function of x. For each joint
 choice v, the best x that induces it solves a single-level program:

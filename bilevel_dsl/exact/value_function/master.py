@@ -11,10 +11,10 @@ import numpy as np
 
 from bilevel_dsl.certify.certificate import Analysis
 from bilevel_dsl.compiler.standard_form import Level, StandardForm
-from bilevel_dsl.exact.driver import conditioned
 from bilevel_dsl.exact.tree import LINEAR, linear_relaxation
 from bilevel_dsl.exact.value_function.cuts import Cut
 from bilevel_dsl.ir.backend import Outcome
+from bilevel_dsl.ir.conditioning import conditioned
 from bilevel_dsl.ir.expression import Symbol, add, join
 from bilevel_dsl.ir.intervals import Boxes, argument_ranges, column_ranges, ranges
 from bilevel_dsl.ir.program import Constraints, Program, Variables
